@@ -133,76 +133,12 @@ pub use security::digest::Secret;
 #[cfg(feature = "server")]
 pub use server::{Server, StartError};
 pub use sip::Transport;
-pub use wire::Dscp;
-pub use wire::Identity;
-pub use wire::InvalidIdentity;
-pub use wire::InvalidLocation;
-pub use wire::Location;
-pub use wire::Service;
-pub use wire::Urgency;
 pub use wire::amr::Packing;
 pub use wire::control::Priority;
 pub use wire::sip::AnswerMode;
+pub use wire::{Dscp, Identity, InvalidIdentity, InvalidLocation, Location, Service, Urgency};
 
 /// The private modules, for this package's own tests and benchmarks. Anything here may change.
 #[cfg(feature = "internals")]
 #[doc(hidden)]
-pub mod internals {
-    macro_rules! expose {
-        ($($module:ident)*) => {$(
-            pub mod $module {
-                pub use crate::$module::*;
-            }
-        )*};
-    }
-
-    expose!(time wire snapshot security sip directory state media_plane_control transport counters relay);
-    expose!(procedure_settings procedure leg pre_established call call_media observe key_folder config external);
-    expose!(store server client);
-
-    #[cfg(feature = "cli")]
-    expose!(load cli);
-    #[cfg(feature = "cli")]
-    pub use crate::cli::capture::{Recorder, read as read_capture};
-
-    pub async fn connect_with_tap(config: crate::ClientConfig, tap: client::Tap) -> (crate::Client, crate::Events) {
-        crate::Client::connect_with_tap(config, Some(tap)).await.expect("the server answers")
-    }
-
-    pub fn media_ports_of(config: &crate::Config) -> std::ops::RangeInclusive<u16> {
-        config.settings.media_ports.clone()
-    }
-
-    /// With whatever keys it lacks made by the lab's KMS, as of this Unix time.
-    pub fn config_with_keys(file: &std::path::Path, text: &str, unix_time: std::time::Duration) -> crate::Config {
-        crate::Config::with_lab_keys(file, text, unix_time, 1).unwrap_or_else(|error| panic!("{error}"))
-    }
-
-    pub fn keys_of(config: &crate::Config) -> Option<crate::Keys> {
-        config.io.own_keys.clone()
-    }
-
-    /// With the keys that the lab's KMS has made.
-    pub fn clients_of(config: &crate::Config) -> impl Iterator<Item = crate::ClientConfig> {
-        config.users.iter().filter_map(|user| {
-            let keys = config.key_folder_of(&user.id).and_then(|folder| crate::Keys::load(folder).ok());
-            Some(crate::ClientConfig { keys, ..crate::ClientConfig::of_user(config, user)? })
-        })
-    }
-
-    pub fn ring_of(keys: &crate::Keys) -> &security::mikey::KeyRing {
-        &keys.ring
-    }
-
-    pub fn folder_of(keys: &crate::Keys) -> &std::path::Path {
-        &keys.folder
-    }
-
-    pub fn max_calls_of(config: &crate::Config) -> usize {
-        config.limits.slots()
-    }
-
-    pub fn node_of(server: &crate::Server) -> &std::sync::Arc<server::node::Node> {
-        server.node()
-    }
-}
+pub mod internals;

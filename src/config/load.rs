@@ -51,7 +51,7 @@ impl Config {
 
     /// Reads and checks the text for which `diagnostics` collects the problems. Relative paths in the text start from
     /// the folder of the text's file.
-    pub(super) fn read(diagnostics: Diagnostics<'_>, check: KeyCheck) -> Result<Self, ConfigError> {
+    pub(crate) fn read(diagnostics: Diagnostics<'_>, check: KeyCheck) -> Result<Self, ConfigError> {
         let document = diagnostics.parse_toml()?;
         let mut root = Section::root(&diagnostics, &document);
         let mut import = root.section("import");

@@ -2,20 +2,18 @@
 
 mod api_definitions;
 mod csv_import;
-mod documents;
+pub mod documents;
 mod groups;
-#[cfg(feature = "internals")]
-pub mod inspect;
 mod load;
 mod model;
 mod nodes;
 mod operation;
 mod partners;
 mod priority;
-mod problem;
+pub mod problem;
 mod profiles;
 mod protection;
-mod restart;
+pub mod restart;
 mod section;
 mod server;
 mod store;

@@ -37,10 +37,10 @@ pub struct Config {
     pub(crate) partners: Partners,
     /// The file that was loaded. `None` if the configuration was given as text.
     pub(crate) file: Option<PathBuf>,
-    pub(super) profiles: Profiles,
+    pub(crate) profiles: Profiles,
     /// The value of each key in the file that a reload cannot change.
-    pub(super) startup_values: BTreeMap<String, String>,
-    pub(super) notices: Vec<String>,
+    pub(crate) startup_values: BTreeMap<String, String>,
+    pub(crate) notices: Vec<String>,
 }
 
 /// The capacity limits of a server.

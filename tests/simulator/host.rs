@@ -27,7 +27,7 @@ use callout::internals::snapshot::{Change, Clocks, Part, PartId};
 use callout::internals::store::{SavedCalls, bindings, emergencies, position_of};
 use callout::internals::time::{Moment, earliest};
 use callout::internals::wire::sip::{Message, MessageSummary, OutgoingMessage, Status};
-use callout::internals::{config_with_keys, keys_of, max_calls_of, media_ports_of, ring_of};
+use callout::internals::{config_with_keys, parts_of, ring_of};
 use parking_lot::Mutex;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -142,8 +142,9 @@ impl Host {
 
     fn start_with(host_config: HostConfig, saved: SavedCalls, random: &mut StdRng) -> (Self, Vec<RecoveredCalls>) {
         let config = config_with_keys(&host_config.folder.join("callout.toml"), &host_config.text, UNIX_TIME);
-        let (keys, pairs, calls) =
-            (keys_of(&config), media_ports_of(&config).step_by(2), CallRegistry::new(max_calls_of(&config)));
+        let parts = parts_of(config.clone());
+        let (keys, pairs) = (parts.io.own_keys, parts.settings.media_ports.step_by(2));
+        let calls = CallRegistry::new(parts.limits.slots());
         let (relay, tables) = Relay::new(pairs, (0..WORKERS).map(|_| Box::new(|| ()) as Wake).collect());
         let mut node = Node::new(config.clone(), calls, relay, Arc::<Counters>::default(), wall_clock, random);
         node.saves_calls = true;

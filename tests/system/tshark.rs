@@ -5,7 +5,8 @@ use std::process::Command;
 use std::time::Duration;
 
 use callout::Service::McPtt;
-use callout::internals::{Recorder, connect_with_tap};
+use callout::internals::cli::capture::Recorder;
+use callout::internals::connect_with_tap;
 use callout::{Event, Frame, Priority, Track};
 
 use crate::lab::{CLEAR, Lab, Program, to, until};

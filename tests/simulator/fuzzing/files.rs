@@ -2,7 +2,7 @@
 
 use std::io::BufReader;
 
-use callout::internals::read_capture;
+use callout::internals::cli::capture;
 use callout::internals::security::token::JwkSet;
 use callout::internals::snapshot::{Clocks, Part, PartId};
 use callout::internals::store::{JournalIndex, emergencies};
@@ -86,5 +86,5 @@ fn journal(text: &str) {
 
 /// Parses the input as a pcap or pcapng file.
 pub fn capture(input: &[u8]) {
-    let _ = read_capture(BufReader::new(input), drop);
+    let _ = capture::read(BufReader::new(input), drop);
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use callout::internals::config::inspect::parse_duration;
+use callout::internals::config::documents::element::parse_duration;
 
 #[test]
 fn durations_are_read_as_the_schema_writes_them() {

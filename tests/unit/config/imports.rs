@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tempfile::TempDir;
 
 use super::*;
-use callout::internals::config::inspect::ConfigParts;
+use callout::internals::ConfigParts;
 use callout::internals::directory::GroupKind;
 use callout::internals::wire::control::Priority;
 

@@ -4,7 +4,8 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use callout::internals::config::inspect::{KnownKeys, describe, read_without_keys};
+use callout::internals::config::problem::KnownKeys;
+use callout::internals::{describe, read_without_keys};
 
 const MANUAL: &str = include_str!("../../../docs/configuration.md");
 /// A configuration with every optional section, because the reader asks for a section's keys only if the section

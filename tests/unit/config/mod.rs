@@ -4,9 +4,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use callout::internals::config::LAB;
-use callout::internals::config::inspect::{load_without_keys, parts_of, read_without_keys};
 use callout::internals::directory::{Profile, User};
 use callout::internals::wire::{Right, Service};
+use callout::internals::{load_without_keys, parts_of, read_without_keys};
 use callout::{Config, ConfigError};
 
 mod cluster;

@@ -1,6 +1,7 @@
 //! Tests of `[admin]`, and of which changes need a restart.
 
-use callout::internals::config::inspect::{ReloadBlocked, settings_needing_restart};
+use callout::internals::config::restart::ReloadBlocked;
+use callout::internals::settings_needing_restart;
 
 use super::*;
 
