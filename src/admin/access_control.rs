@@ -1,17 +1,16 @@
 //! Access control for the admin API. The main threat is a page from another site that is open in the operator's
 //! browser.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use aws_lc_rs::constant_time::verify_slices_are_equal;
-use axum::extract::{Request, State};
+use axum::extract::Request;
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
-use super::Admin;
+use super::AdminState;
 use super::error::ApiError;
 use crate::security::digest::Secret;
 use crate::security::key::sha256;
@@ -28,7 +27,7 @@ const SECURITY_HEADERS: [(&str, &str); 5] = [
 ];
 
 /// Middleware that requires the admin token. If no token is configured, only local requests are accepted.
-pub async fn authorise(State(admin): State<Arc<Admin>>, request: Request, next: Next) -> Response {
+pub async fn authorise(admin: AdminState, request: Request, next: Next) -> Response {
     match &admin.token {
         // A browser never adds a bearer token by itself, and without CORS a page from another site cannot add the
         // header.

@@ -1,17 +1,15 @@
 //! Routes that list and clear the outstanding alerts, imminent perils and emergencies.
 
-use std::sync::Arc;
-
 use axum::Json;
-use axum::extract::{Query, State};
+use axum::extract::Query;
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::Admin;
 use super::error::{ApiError, JsonResult, Problem, QueryResult};
 use super::page::{Page, Paging};
 use super::users_and_groups::identity;
+use super::{Admin, AdminState};
 use crate::observe::timestamp;
 use crate::state::EmergencyState;
 use crate::wire::{EmergencyKind, EmergencyScope, Location};
@@ -57,7 +55,7 @@ pub struct AlertFilter {
 #[utoipa::path(get, path = "/api/v1/alerts", operation_id = "list_alerts", tag = "calls", params(Paging), responses(
     (status = OK, body = Page<Alert>), (status = "4XX", body = Problem),
 ))]
-pub async fn list(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>) -> JsonResult<Page<Alert>> {
+pub async fn list(admin: AdminState, paging: QueryResult<Paging>) -> JsonResult<Page<Alert>> {
     let paging = paging?.0;
     let work = move |admin: &Admin| {
         let (mut found, search) = (admin.node.state.emergencies.all_outstanding(), paging.search());
@@ -75,7 +73,7 @@ pub async fn list(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>) 
 #[utoipa::path(delete, path = "/api/v1/alerts", operation_id = "clear_alerts", tag = "calls", params(AlertFilter), responses(
     (status = OK, body = Vec<Alert>), (status = "4XX", body = Problem),
 ))]
-pub async fn clear(State(admin): State<Arc<Admin>>, query: QueryResult<AlertFilter>) -> JsonResult<Vec<Alert>> {
+pub async fn clear(admin: AdminState, query: QueryResult<AlertFilter>) -> JsonResult<Vec<Alert>> {
     let Query(AlertFilter { user, target, kind, service }) = query?;
     let (user, target) = (identity(&user)?, target.as_deref().map(identity).transpose()?);
     let mut cleared = Vec::new();

@@ -1,11 +1,8 @@
 //! Routes that export and import the store.
 
-use std::sync::Arc;
-
 use axum::Json;
-use axum::extract::State;
 
-use super::Admin;
+use super::AdminState;
 use super::error::{BodyResult, JsonResult, Problem};
 use crate::server::provisioning::Imported;
 use crate::store::Backup;
@@ -19,7 +16,7 @@ pub const MAX_SIZE: usize = 1 << 30;
 #[utoipa::path(get, path = "/api/v1/store", operation_id = "export_store", tag = "store", responses(
     (status = OK, body = Backup), (status = "4XX", body = Problem),
 ))]
-pub async fn export(State(admin): State<Arc<Admin>>) -> JsonResult<Backup> {
+pub async fn export(admin: AdminState) -> JsonResult<Backup> {
     admin.run_blocking(|admin| admin.provisioner.export()).await.map(Json)
 }
 
@@ -29,7 +26,7 @@ pub async fn export(State(admin): State<Arc<Admin>>) -> JsonResult<Backup> {
 #[utoipa::path(post, path = "/api/v1/store", operation_id = "import_store", tag = "store", request_body = Backup, responses(
     (status = OK, body = Imported), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn import(State(admin): State<Arc<Admin>>, body: BodyResult<Backup>) -> JsonResult<Imported> {
+pub async fn import(admin: AdminState, body: BodyResult<Backup>) -> JsonResult<Imported> {
     let Json(backup) = body?;
     Ok(Json(admin.run_blocking(move |admin| admin.provisioner.import(backup)).await??))
 }

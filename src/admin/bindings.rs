@@ -1,16 +1,14 @@
 //! The route that lists the bindings: the devices that are registered and authorised for a service.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Json;
-use axum::extract::State;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::Admin;
 use super::error::{JsonResult, Problem, QueryResult};
 use super::page::{Page, Paging};
+use super::{Admin, AdminState};
 use crate::observe::timestamp;
 use crate::state::{self, BindingRoute};
 use crate::time::Moment;
@@ -44,7 +42,7 @@ pub struct Binding {
 #[utoipa::path(get, path = "/api/v1/bindings", operation_id = "list_bindings", tag = "users", params(Paging), responses(
     (status = OK, body = Page<Binding>), (status = "4XX", body = Problem),
 ))]
-pub async fn list(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>) -> JsonResult<Page<Binding>> {
+pub async fn list(admin: AdminState, paging: QueryResult<Paging>) -> JsonResult<Page<Binding>> {
     let paging = paging?.0;
     let work = move |admin: &Admin| {
         let (state, search) = (admin.node.state.clone(), paging.search());

@@ -4,14 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Json;
-use axum::extract::{Path, Query, State};
+use axum::extract::{Path, Query};
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 use utoipa::{IntoParams, ToSchema};
 
-use super::Admin;
+use super::AdminState;
 use super::error::{ApiError, JsonResult, PathResult, Problem, QueryResult};
 use super::page::{Page, Paging, Search};
 use super::users_and_groups::identity;
@@ -122,7 +122,7 @@ struct Step {
     (status = OK, body = Page<Call>), (status = "4XX", body = Problem),
 ))]
 pub async fn list(
-    State(admin): State<Arc<Admin>>,
+    admin: AdminState,
     query: QueryResult<StateParameter>,
     paging: QueryResult<Paging>,
 ) -> JsonResult<Page<Call>> {
@@ -141,7 +141,7 @@ pub async fn list(
 #[utoipa::path(get, path = "/api/v1/calls/{id}", operation_id = "get_call", tag = "calls", params(("id" = String, Path)), responses(
     (status = OK, body = CallInDetail), (status = "4XX", body = Problem),
 ))]
-pub async fn inspect(State(admin): State<Arc<Admin>>, id: PathResult<String>) -> JsonResult<CallInDetail> {
+pub async fn inspect(admin: AdminState, id: PathResult<String>) -> JsonResult<CallInDetail> {
     let trace = trace_by_id(&admin.node, &id?)?;
     let participant_list = query_participants(&admin.node, &trace, CallRules::MAX_PARTICIPANTS).await;
     let state = trace.state();
@@ -159,7 +159,7 @@ pub async fn inspect(State(admin): State<Arc<Admin>>, id: PathResult<String>) ->
     (status = "4XX", body = Problem),
 ))]
 pub async fn end(
-    State(admin): State<Arc<Admin>>,
+    admin: AdminState,
     id: PathResult<String>,
     force: QueryResult<ForceParameter>,
 ) -> Result<StatusCode, ApiError> {
@@ -177,7 +177,7 @@ pub async fn end(
     (status = "4XX", body = Problem),
 ))]
 pub async fn drop_participant(
-    State(admin): State<Arc<Admin>>,
+    admin: AdminState,
     path: PathResult<(String, String)>,
     force: QueryResult<ForceParameter>,
 ) -> Result<StatusCode, ApiError> {

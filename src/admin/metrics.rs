@@ -4,7 +4,6 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use prometheus_client::collector::Collector;
@@ -12,9 +11,9 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
-use super::Admin;
 use super::error::{ApiError, Problem};
 use super::process::urgent_calls;
+use super::{Admin, AdminState};
 use crate::counters::{Counter, LOG_LINES_LOST};
 use crate::observe::{CallOutcome, Fault, Histogram, RefusalKind};
 use crate::server::node::Node;
@@ -74,9 +73,9 @@ struct MetricWriter<'a>(DescriptorEncoder<'a>);
 #[utoipa::path(get, path = "/metrics", operation_id = "get_metrics", tag = "probes", responses(
     (status = OK, body = String), (status = "4XX", body = Problem),
 ))]
-pub async fn scrape(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, ApiError> {
+pub async fn scrape(admin: AdminState) -> Result<impl IntoResponse, ApiError> {
     let (mut registry, mut text) = (Registry::default(), String::new());
-    registry.register_collector(Box::new(Metrics(admin.clone())));
+    registry.register_collector(Box::new(Metrics(admin.0.clone())));
     let encode = move |_: &Admin| prometheus_text::encode(&mut text, &registry).map(|()| text);
     let text = admin.run_scan(encode).await?.map_err(|_| ApiError::internal())?;
     Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))

@@ -17,4 +17,4 @@ mod state;
 mod users_and_groups;
 
 pub use self::listener::{bind, serve};
-pub use self::state::Admin;
+pub use self::state::{Admin, AdminState};

@@ -1,15 +1,12 @@
 //! Routes about the server as a whole: status, health checks, reload, drain and suspend.
 
-use std::sync::Arc;
-
 use axum::Json;
-use axum::extract::State;
 use axum::http::StatusCode;
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::error::{ApiError, JsonResult, Problem};
-use super::state::{Admin, STUCK};
+use super::state::{Admin, AdminState, STUCK};
 use crate::observe::{Fault, timestamp};
 use crate::server::node::Node;
 use crate::transport::clock;
@@ -56,7 +53,7 @@ pub struct Reloaded {
 #[utoipa::path(get, path = "/api/v1/status", operation_id = "get_status", tag = "server", responses(
     (status = OK, body = Status), (status = "4XX", body = Problem),
 ))]
-pub async fn status(State(admin): State<Arc<Admin>>) -> JsonResult<Status> {
+pub async fn status(admin: AdminState) -> JsonResult<Status> {
     admin.run_scan(Status::of).await.map(Json)
 }
 
@@ -64,7 +61,7 @@ pub async fn status(State(admin): State<Arc<Admin>>) -> JsonResult<Status> {
 #[utoipa::path(post, path = "/api/v1/reload", tag = "server", responses(
     (status = OK, body = Reloaded), (status = "4XX", body = Problem, description = "The reload was refused, and nothing has changed"),
 ))]
-pub async fn reload(State(admin): State<Arc<Admin>>) -> JsonResult<Reloaded> {
+pub async fn reload(admin: AdminState) -> JsonResult<Reloaded> {
     let reloaded = admin.run_blocking(|admin| admin.provisioner.reload()).await??;
     Ok(Json(Reloaded { needs_restart: reloaded.needs_restart, notices: reloaded.notices }))
 }
@@ -73,7 +70,7 @@ pub async fn reload(State(admin): State<Arc<Admin>>) -> JsonResult<Reloaded> {
 #[utoipa::path(post, path = "/api/v1/drain", tag = "server", responses(
     (status = ACCEPTED, body = Status), (status = "4XX", body = Problem),
 ))]
-pub async fn drain(State(admin): State<Arc<Admin>>) -> (StatusCode, Json<Status>) {
+pub async fn drain(admin: AdminState) -> (StatusCode, Json<Status>) {
     admin.drain();
     (StatusCode::ACCEPTED, Json(Status::of(&admin)))
 }
@@ -84,7 +81,7 @@ pub async fn drain(State(admin): State<Arc<Admin>>) -> (StatusCode, Json<Status>
 #[utoipa::path(post, path = "/api/v1/suspend", tag = "server", responses(
     (status = ACCEPTED, body = Status), (status = "4XX", body = Problem, description = "The calls could not be saved"),
 ))]
-pub async fn suspend(State(admin): State<Arc<Admin>>) -> Result<(StatusCode, Json<Status>), ApiError> {
+pub async fn suspend(admin: AdminState) -> Result<(StatusCode, Json<Status>), ApiError> {
     admin.suspend().map_err(|cause| ApiError::new(StatusCode::CONFLICT, cause))?;
     Ok((StatusCode::ACCEPTED, Json(Status::of(&admin))))
 }
@@ -93,7 +90,7 @@ pub async fn suspend(State(admin): State<Arc<Admin>>) -> Result<(StatusCode, Jso
 #[utoipa::path(get, path = "/healthz", tag = "probes", security(()), responses(
     (status = OK, body = String), (status = SERVICE_UNAVAILABLE, body = String),
 ))]
-pub async fn health(State(admin): State<Arc<Admin>>) -> (StatusCode, String) {
+pub async fn health(admin: AdminState) -> (StatusCode, String) {
     probe_response((!admin.is_alive()).then_some(STUCK))
 }
 
@@ -103,7 +100,7 @@ pub async fn health(State(admin): State<Arc<Admin>>) -> (StatusCode, String) {
 #[utoipa::path(get, path = "/readyz", tag = "probes", security(()), responses(
     (status = OK, body = String), (status = SERVICE_UNAVAILABLE, body = String),
 ))]
-pub async fn readiness(State(admin): State<Arc<Admin>>) -> (StatusCode, String) {
+pub async fn readiness(admin: AdminState) -> (StatusCode, String) {
     match admin.not_ready_reason().as_deref() {
         // The nodes share the store. If this counted as a failure, a load balancer would drop every node at once.
         None if admin.node.observer.faults.is_active(Fault::Store) => {

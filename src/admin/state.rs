@@ -24,6 +24,9 @@ const MAX_SILENCE: Duration = Duration::from_secs(5);
 /// The most scans at one time. A scan visits every call or every user, and must not take CPU time from the calls.
 const MAX_CONCURRENT_SCANS: usize = 1;
 
+/// The argument through which a handler receives the [`Admin`].
+pub type AdminState = axum::extract::State<Arc<Admin>>;
+
 /// The admin API's handle to the running server.
 pub struct Admin {
     pub(super) node: Arc<Node>,
@@ -38,8 +41,8 @@ pub struct Admin {
     scans: Arc<Semaphore>,
     /// Serialises the edits of users and groups. An edit that waits for this semaphore holds no thread.
     pub(super) edits: Arc<Semaphore>,
-    drain_requested: Notify,
-    suspension_requested: Notify,
+    pub drain_requested: Notify,
+    pub suspension_requested: Notify,
 }
 
 impl Admin {
@@ -69,10 +72,6 @@ impl Admin {
         self.drain_requested.notify_one();
     }
 
-    pub async fn wait_for_drain(&self) {
-        self.drain_requested.notified().await;
-    }
-
     /// Asks the server to save its calls and exit. Fails if the calls would be lost.
     pub fn suspend(&self) -> Result<(), &'static str> {
         if !self.node.saves_calls {
@@ -84,10 +83,6 @@ impl Admin {
         self.node.is_draining.store(true, SeqCst);
         self.suspension_requested.notify_one();
         Ok(())
-    }
-
-    pub async fn wait_for_suspension(&self) {
-        self.suspension_requested.notified().await;
     }
 
     pub(super) fn is_alive(&self) -> bool {

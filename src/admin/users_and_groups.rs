@@ -5,14 +5,14 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use axum::Json;
-use axum::extract::{Path, State};
+use axum::extract::Path;
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::Admin;
 use super::error::{ApiError, BodyResult, JsonResult, PathResult, Problem, QueryResult};
 use super::page::{Page, Paging};
+use super::{Admin, AdminState};
 use crate::config::Definition;
 use crate::directory::{Directory, GroupKind};
 use crate::server::provisioning::{Edit, EntityKind, ProvisioningError};
@@ -127,7 +127,7 @@ impl Resource for Group {
 #[utoipa::path(get, path = "/api/v1/users", operation_id = "list_users", tag = "users", params(Paging), responses(
     (status = OK, body = Page<User>), (status = "4XX", body = Problem),
 ))]
-pub async fn users(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>) -> JsonResult<Page<User>> {
+pub async fn users(admin: AdminState, paging: QueryResult<Paging>) -> JsonResult<Page<User>> {
     list(&admin, paging?.0).await
 }
 
@@ -135,7 +135,7 @@ pub async fn users(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>)
 #[utoipa::path(get, path = "/api/v1/users/{id}", operation_id = "get_user", tag = "users", params(Id), responses(
     (status = OK, body = User), (status = "4XX", body = Problem),
 ))]
-pub async fn user(State(admin): State<Arc<Admin>>, id: IdPath) -> JsonResult<User> {
+pub async fn user(admin: AdminState, id: IdPath) -> JsonResult<User> {
     show(&admin, identity(&id?.id)?).await
 }
 
@@ -145,7 +145,7 @@ pub async fn user(State(admin): State<Arc<Admin>>, id: IdPath) -> JsonResult<Use
 #[utoipa::path(post, path = "/api/v1/users", operation_id = "add_user", tag = "users", request_body = Object, responses(
     (status = CREATED, body = User), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn add_user(State(admin): State<Arc<Admin>>, body: Body) -> Result<(StatusCode, Json<User>), ApiError> {
+pub async fn add_user(admin: AdminState, body: Body) -> Result<(StatusCode, Json<User>), ApiError> {
     Ok((StatusCode::CREATED, add(&admin, body?.0).await?))
 }
 
@@ -155,7 +155,7 @@ pub async fn add_user(State(admin): State<Arc<Admin>>, body: Body) -> Result<(St
 #[utoipa::path(patch, path = "/api/v1/users/{id}", operation_id = "change_user", tag = "users", params(Id), request_body = Object, responses(
     (status = OK, body = User), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn change_user(State(admin): State<Arc<Admin>>, id: IdPath, body: Body) -> JsonResult<User> {
+pub async fn change_user(admin: AdminState, id: IdPath, body: Body) -> JsonResult<User> {
     edit_and_show(&admin, identity(&id?.id)?, Edit::Change(body?.0)).await
 }
 
@@ -163,7 +163,7 @@ pub async fn change_user(State(admin): State<Arc<Admin>>, id: IdPath, body: Body
 #[utoipa::path(delete, path = "/api/v1/users/{id}", operation_id = "remove_user", tag = "users", params(Id), responses(
     (status = NO_CONTENT, description = "The user has been removed"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn remove_user(State(admin): State<Arc<Admin>>, id: IdPath) -> Result<StatusCode, ApiError> {
+pub async fn remove_user(admin: AdminState, id: IdPath) -> Result<StatusCode, ApiError> {
     apply_edit(&admin, EntityKind::User, identity(&id?.id)?, Edit::Remove).await.map(|()| StatusCode::NO_CONTENT)
 }
 
@@ -174,7 +174,7 @@ pub async fn remove_user(State(admin): State<Arc<Admin>>, id: IdPath) -> Result<
 #[utoipa::path(post, path = "/api/v1/users/{id}/disable", operation_id = "disable_user", tag = "users", params(Id), responses(
     (status = OK, body = User), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn disable(State(admin): State<Arc<Admin>>, id: IdPath) -> JsonResult<User> {
+pub async fn disable(admin: AdminState, id: IdPath) -> JsonResult<User> {
     set_disabled(&admin, id, true).await
 }
 
@@ -182,7 +182,7 @@ pub async fn disable(State(admin): State<Arc<Admin>>, id: IdPath) -> JsonResult<
 #[utoipa::path(post, path = "/api/v1/users/{id}/enable", operation_id = "enable_user", tag = "users", params(Id), responses(
     (status = OK, body = User), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn enable(State(admin): State<Arc<Admin>>, id: IdPath) -> JsonResult<User> {
+pub async fn enable(admin: AdminState, id: IdPath) -> JsonResult<User> {
     set_disabled(&admin, id, false).await
 }
 
@@ -193,7 +193,7 @@ pub async fn enable(State(admin): State<Arc<Admin>>, id: IdPath) -> JsonResult<U
     params(Id, ("client_id" = String, Path, description = "As in the list of bindings")), responses(
     (status = NO_CONTENT, description = "The device is logged off"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn log_off(State(admin): State<Arc<Admin>>, path: UserAndDevice) -> Result<StatusCode, ApiError> {
+pub async fn log_off(admin: AdminState, path: UserAndDevice) -> Result<StatusCode, ApiError> {
     let Path((user, client)) = path?;
     let user = identity(&user)?;
     admin.run_blocking(move |admin| admin.provisioner.deregister(&user, &client)).await??;
@@ -204,7 +204,7 @@ pub async fn log_off(State(admin): State<Arc<Admin>>, path: UserAndDevice) -> Re
 #[utoipa::path(get, path = "/api/v1/groups", operation_id = "list_groups", tag = "groups", params(Paging), responses(
     (status = OK, body = Page<Group>), (status = "4XX", body = Problem),
 ))]
-pub async fn groups(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>) -> JsonResult<Page<Group>> {
+pub async fn groups(admin: AdminState, paging: QueryResult<Paging>) -> JsonResult<Page<Group>> {
     list(&admin, paging?.0).await
 }
 
@@ -212,7 +212,7 @@ pub async fn groups(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>
 #[utoipa::path(get, path = "/api/v1/groups/{id}", operation_id = "get_group", tag = "groups", params(Id), responses(
     (status = OK, body = Group), (status = "4XX", body = Problem),
 ))]
-pub async fn group(State(admin): State<Arc<Admin>>, id: IdPath) -> JsonResult<Group> {
+pub async fn group(admin: AdminState, id: IdPath) -> JsonResult<Group> {
     show(&admin, identity(&id?.id)?).await
 }
 
@@ -222,7 +222,7 @@ pub async fn group(State(admin): State<Arc<Admin>>, id: IdPath) -> JsonResult<Gr
 #[utoipa::path(post, path = "/api/v1/groups", operation_id = "add_group", tag = "groups", request_body = Object, responses(
     (status = CREATED, body = Group), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn add_group(State(admin): State<Arc<Admin>>, body: Body) -> Result<(StatusCode, Json<Group>), ApiError> {
+pub async fn add_group(admin: AdminState, body: Body) -> Result<(StatusCode, Json<Group>), ApiError> {
     Ok((StatusCode::CREATED, add(&admin, body?.0).await?))
 }
 
@@ -232,7 +232,7 @@ pub async fn add_group(State(admin): State<Arc<Admin>>, body: Body) -> Result<(S
 #[utoipa::path(patch, path = "/api/v1/groups/{id}", operation_id = "change_group", tag = "groups", params(Id), request_body = Object, responses(
     (status = OK, body = Group), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn change_group(State(admin): State<Arc<Admin>>, id: IdPath, body: Body) -> JsonResult<Group> {
+pub async fn change_group(admin: AdminState, id: IdPath, body: Body) -> JsonResult<Group> {
     edit_and_show(&admin, identity(&id?.id)?, Edit::Change(body?.0)).await
 }
 
@@ -240,7 +240,7 @@ pub async fn change_group(State(admin): State<Arc<Admin>>, id: IdPath, body: Bod
 #[utoipa::path(delete, path = "/api/v1/groups/{id}", operation_id = "remove_group", tag = "groups", params(Id), responses(
     (status = NO_CONTENT, description = "The group has been removed"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn remove_group(State(admin): State<Arc<Admin>>, id: IdPath) -> Result<StatusCode, ApiError> {
+pub async fn remove_group(admin: AdminState, id: IdPath) -> Result<StatusCode, ApiError> {
     apply_edit(&admin, EntityKind::Group, identity(&id?.id)?, Edit::Remove).await.map(|()| StatusCode::NO_CONTENT)
 }
 

@@ -98,10 +98,10 @@ pub async fn run(arguments: Arguments) -> CommandResult {
         device.config.speech_packing = crate::Packing::OctetAligned;
     }
     let options = arguments.target(service, &mut device)?;
-    let is_adhoc = options.call_kind() == CallKind::Adhoc;
+    let is_adhoc = options.kind == CallKind::Adhoc;
     let has_alert_command = arguments.cancel_alert || (arguments.alert && (is_adhoc || !arguments.emergency));
     let alert = has_alert_command.then(|| arguments.alert_command(&options, &device)).transpose()?;
-    if arguments.imminent_peril && !options.call_kind().is_group() {
+    if arguments.imminent_peril && !options.kind.is_group() {
         let advice =
             "only a group call can be an imminent peril: name several users, or give --adhoc, --group or --chat";
         return Err(advice.into());

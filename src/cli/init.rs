@@ -39,14 +39,13 @@ pub fn run(Arguments { file }: &Arguments) -> CommandResult {
     })
 }
 
-/// Writes a configuration to a new file, and issues the keys that the configuration needs.
-pub fn write(file: &Path, configuration: &str) -> CommandResult {
-    create(file, configuration, || Ok(()))
-}
-
 /// Creates `file`, then the files that the configuration names, and then the keys. `write_named_files` runs only when
 /// `file` is known to be new, so that an existing installation keeps its files.
-fn create(file: &Path, configuration: &str, write_named_files: impl FnOnce() -> Result<(), Failure>) -> CommandResult {
+pub fn create(
+    file: &Path,
+    configuration: &str,
+    write_named_files: impl FnOnce() -> Result<(), Failure>,
+) -> CommandResult {
     // Only the owner may read the file, because the file holds passwords.
     let created = OpenOptions::new().write(true).create_new(true).mode(OWNER_ONLY).open(file);
     created.and_then(|mut created| created.write_all(configuration.as_bytes())).map_err(|error| {

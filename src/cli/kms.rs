@@ -41,9 +41,8 @@ pub fn issue(arguments: &Arguments, renewal: Option<Renewal>) -> Result<(), Fail
     }
     let recipients =
         config.key_recipients().ok_or_else(|| file_error(file)("protection.identity is not an identity"))?;
-    let purpose = renewal.as_ref().map(|renewal| renewal.purpose);
-    let owner = renewal.map(|renewal| identity(&renewal.owner, &config.settings.domain)).transpose()?;
-    let renewal = purpose.zip(owner);
+    let parse = |Renewal { purpose, owner }| identity(&owner, &config.settings.domain).map(|owner| (purpose, owner));
+    let renewal = renewal.map(parse).transpose()?;
     let KeyRecipients { server_folder: servers_folder, users, groups, fixed_positions, .. } = recipients.clone();
     match &renewal {
         Some((KeyPurpose::Gmk, id)) if groups.iter().all(|(known, _)| known != id) => {

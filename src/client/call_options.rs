@@ -75,13 +75,13 @@ pub struct CallOptions {
     pub(super) calls_alias: bool,
     pub(super) alias: Option<Identity>,
     pub(super) is_broadcast: bool,
-    pub(super) kind: CallKind,
+    pub(crate) kind: CallKind,
     pub(super) answer_mode: Option<AnswerMode>,
     pub(super) forces_answer: bool,
     pub(super) has_control: bool,
     pub(super) requests_to_send: bool,
-    pub(super) urgency: Urgency,
-    pub(super) with_alert: bool,
+    pub(crate) urgency: Urgency,
+    pub(crate) with_alert: bool,
     pub(super) calls_alert_group: bool,
 }
 
@@ -187,22 +187,6 @@ impl CallOptions {
 
     pub(crate) fn with_alert_group(self, group: Identity) -> Self {
         Self { calls_alert_group: true, target: Target::One(group), ..self }
-    }
-
-    pub(crate) fn call_kind(&self) -> CallKind {
-        self.kind
-    }
-
-    pub(crate) fn has_alert(&self) -> bool {
-        self.with_alert
-    }
-
-    pub(crate) fn is_emergency(&self) -> bool {
-        self.urgency == Urgency::Emergency
-    }
-
-    pub(crate) fn is_urgent(&self) -> bool {
-        self.urgency.is_raised()
     }
 
     pub(super) fn starts_adhoc_call(&self) -> bool {

@@ -21,10 +21,7 @@ impl ClientConfig {
     pub fn read_document(&mut self, xml: &str) -> Result<(), InvalidDocument> {
         let document = Document::parse(xml).map_err(|error| InvalidDocument(format!("malformed XML: {error}")))?;
         let root = document.root_element();
-        let explain = |InvalidElement(node, expected)| {
-            let line = document.text_pos_at(node.range().start).row;
-            InvalidDocument(format!("line {line}: <{}> should have {expected}", node.tag_name().name()))
-        };
+        let explain = |invalid: InvalidElement<'_>| InvalidDocument(invalid.to_string());
         match documents::recognise(root) {
             Some((DocumentKind::UserProfile, service)) => {
                 self.documents.rights[service.index()] = Some(documents::rights(root, service).map_err(explain)?);
@@ -32,8 +29,9 @@ impl ClientConfig {
             }
             Some((DocumentKind::ServiceConfiguration, service)) => {
                 self.documents.priorities[service.index()] = documents::resource_priorities(root).map_err(explain)?;
-                let documents::ProtectionSettings { confidentiality, integrity } =
-                    documents::protection(root).map_err(explain)?;
+                let switch = |name| documents::switch(root, name).map_err(explain);
+                let confidentiality = switch("confidentiality-protection")?;
+                let integrity = switch("integrity-protection")?;
                 self.protection.confidentiality = confidentiality.unwrap_or(self.protection.confidentiality);
                 self.protection.integrity = integrity.unwrap_or(self.protection.integrity);
             }

@@ -25,7 +25,6 @@ use crate::time::{Moment, earliest};
 use crate::transport::clock::{self, DeadlineTimer};
 use crate::transport::socket::send_marked;
 use crate::transport::{Inbox, Network};
-use crate::wire::xml::presence::MembershipKind;
 
 const INBOX_LENGTH: usize = 1024;
 const MAX_CONNECTIONS: usize = 16;
@@ -262,10 +261,6 @@ impl Driver {
                 Output::FocusKnown(..) | Output::EndToEnd(..) => {}
                 Output::KeysWanted => self.reload_keys(now),
                 Output::Completed(operation, outcome) => send_reply(self.replies.remove(&operation), outcome),
-                Output::Presence(service, topic, ids) => self.channels.event_queue.push(match topic {
-                    MembershipKind::Groups => Update::Affiliations(service, ids),
-                    MembershipKind::Aliases => Update::Aliases(service, ids),
-                }),
                 Output::Update(update) => self.channels.event_queue.push(update),
                 Output::Disconnect => self.network.close(),
             }

@@ -9,9 +9,7 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::{
-    InvalidKeys, Keys, error_in, file_name, folder_of_user, invalid_element_in, parse, read_text, xml_files_in,
-};
+use super::{InvalidKeys, Keys, error_in, file_name, folder_of_user, parse, read_text, xml_files_in};
 use crate::security::key::{Key, KeyPurpose};
 use crate::security::mikey::documents::KeyFileWriter;
 use crate::security::mikey::kms::{KeyPeriods, Kms};
@@ -57,7 +55,7 @@ impl LabKms {
             let text = read_text(&file)?;
             let document = parse(&file, &text)?;
             let read = ring.read_keys(document.root()).and_then(|()| Kms::read(document.root()));
-            read.map_err(|invalid| invalid_element_in(&file, invalid))?
+            read.map_err(error_in(&file))?
         } else if xml_files_in(folder)?.is_empty() {
             let (uri, random) = (format!("kms.{}", recipients.server.domain().unwrap_or("invalid")), &mut rand::rng());
             let (decryption, signing) = (sakke::KmsMasterSecret::new(random), eccsi::Ksak::new(random));

@@ -20,7 +20,6 @@ use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, ServerPair, Srt
 use crate::security::key::{Key, KeyPurpose, sha256};
 use crate::security::mikey::KeyRing;
 use crate::wire::Identity;
-use crate::wire::xml::documents::InvalidElement;
 
 #[cfg(feature = "server")]
 pub use self::lab_kms::{KeyRecipients, LabKms, write_atomically};
@@ -59,10 +58,10 @@ impl Keys {
         let documents = files.iter().zip(&texts).map(|(file, text)| Ok((file, parse(file, text)?)));
         let documents = documents.collect::<Result<Vec<_>, _>>()?;
         for (file, document) in &documents {
-            ring.read_certificates(document.root()).map_err(|invalid| invalid_element_in(file, invalid))?;
+            ring.read_certificates(document.root()).map_err(error_in(file))?;
         }
         for (file, document) in &documents {
-            ring.read_keys(document.root()).map_err(|invalid| invalid_element_in(file, invalid))?;
+            ring.read_keys(document.root()).map_err(error_in(file))?;
         }
         match ring.key_sets.is_empty() && ring.shared_keys.is_empty() {
             true => Err(error_in(folder)("no .xml file in it holds a key")),
@@ -133,11 +132,6 @@ fn read_text(file: &Path) -> Result<Zeroizing<String>, InvalidKeys> {
 /// Parses a key file. The error leaves out the XML parser's message, which could quote a secret.
 fn parse<'a>(file: &Path, text: &'a str) -> Result<Document<'a>, InvalidKeys> {
     Document::parse(text).map_err(|error| error_in(file)(format_args!("malformed XML at line {}", error.pos().row)))
-}
-
-fn invalid_element_in(file: &Path, InvalidElement(node, expected): InvalidElement<'_>) -> InvalidKeys {
-    let line = node.document().text_pos_at(node.range().start).row;
-    error_in(file)(format_args!("line {line}: <{}> should have {expected}", node.tag_name().name()))
 }
 
 /// Returns a function that turns an error into an [`InvalidKeys`] which names `file`.

@@ -356,7 +356,7 @@ impl Generator {
             socket: key.device,
             address,
             ssrc: sender.ssrc,
-            payload_type: sender.payload().payload_type,
+            payload_type: sender.payload.payload_type,
             receivers: self.plan.group_size as u32 - 1,
         };
         call.flow = Some(rtp_generator.start(now, target));

@@ -139,7 +139,8 @@ impl<'a> Device<'a> {
     async fn run_task(self, task: Task, client: &Client, mut events: Events) -> CommandResult {
         let Self { config, affiliations, arguments, source, style } = self;
         let Task { alert, mut role, services } = task;
-        let is_urgent = alert.is_some() || matches!(&role, Some(Role::Caller { options, .. }) if options.is_urgent());
+        let is_urgent =
+            alert.is_some() || matches!(&role, Some(Role::Caller { options, .. }) if options.urgency.is_raised());
         let mut publishing = pin!(async {
             if is_urgent && let Err(error) = affiliations.publish(client, &services).await {
                 eprintln!("warning: {}", sanitise(error));

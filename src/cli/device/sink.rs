@@ -88,7 +88,7 @@ impl Sinks {
                 return Ok(());
             }
         }
-        let players = self.players.iter_mut().filter(|player| player.sender.payload().track() == frame.track);
+        let players = self.players.iter_mut().filter(|player| player.sender.payload.track() == frame.track);
         players.for_each(|player| player.send(frame));
         self.save(frame.track, &frame.data)
     }

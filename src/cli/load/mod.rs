@@ -94,7 +94,7 @@ pub struct Arguments {
 pub async fn run(arguments: Arguments) -> CommandResult {
     if let Some(file) = &arguments.write_config {
         let server = SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT));
-        return init::write(file, &arguments.lab(server, 20000..=20999));
+        return init::create(file, &arguments.lab(server, 20000..=20999), || Ok(()));
     }
     let mut plan = arguments.plan()?;
     let mut stop_signals = StopSignals::listen()?;

@@ -134,7 +134,7 @@ async fn drain(node: &Node, admin: &Admin, mut terminate: Signal, time: Duration
     const CLOSING_TIME: Duration = Duration::from_secs(10);
     tokio::select! {
         _ = terminate.recv() => admin.drain(),
-        () = admin.wait_for_drain() => {}
+        () = admin.drain_requested.notified() => {}
     }
     let (calls, longest) = (node.active_calls(), humantime::format_duration(time));
     tracing::info!("draining: {calls} calls have up to {longest} to end, and only emergencies are taken");
@@ -158,7 +158,7 @@ async fn drain(node: &Node, admin: &Admin, mut terminate: Signal, time: Duration
 async fn suspend(node: &Node, admin: &Admin, mut signal: Signal, longest: Duration) {
     loop {
         tokio::select! {
-            () = admin.wait_for_suspension() => break,
+            () = admin.suspension_requested.notified() => break,
             _ = signal.recv() => if let Err(cause) = admin.suspend() {
                 tracing::warn!("it drains instead of suspending its calls, since {cause}");
                 admin.drain();

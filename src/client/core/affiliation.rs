@@ -208,7 +208,8 @@ impl Publisher {
             }
             let active = Vec::from_iter(wanted.iter().filter(|id| !statement.pending.contains(id)).cloned());
             if state.reported[topic.index()].replace(active.clone()).as_ref() != Some(&active) {
-                context.outputs.push_back(Output::Presence(service, topic, active));
+                let update = if topic == MembershipKind::Groups { Update::Affiliations } else { Update::Aliases };
+                context.outputs.push_back(Output::Update(update(service, active)));
             }
         }
     }

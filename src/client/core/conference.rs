@@ -21,7 +21,7 @@ const PAGING_TIME: Duration = Duration::from_secs(2);
 /// Tracks the participants of one group call, and reports who joins and leaves.
 pub struct ConferenceSubscription {
     pub subscriber: Subscriber,
-    participants: BTreeSet<Identity>,
+    pub participants: BTreeSet<Identity>,
     /// The known participants whom the documents since the last full document have not listed.
     unconfirmed: BTreeSet<Identity>,
     /// The time at which the unconfirmed participants count as having left.
@@ -65,10 +65,6 @@ impl ConferenceSubscription {
                 self.remove_participant(context, user);
             }
         }
-    }
-
-    pub fn participants(&self) -> impl Iterator<Item = &Identity> {
-        self.participants.iter()
     }
 
     pub fn deadline(&self) -> Option<Moment> {

@@ -259,7 +259,7 @@ impl MediaPlane {
         let Some(stream) = self.tracks[track.index()].as_mut().filter(|_| is_admitted) else { return };
         if stream.receiver_of(header.ssrc).is_none() {
             stream.receivers.truncate(MAX_RECEIVERS - 1);
-            stream.receivers.insert(0, Receiver::new(header.ssrc, stream.sender.payload().clone()));
+            stream.receivers.insert(0, Receiver::new(header.ssrc, stream.sender.payload.clone()));
         }
         if let Some(receiver) = stream.receiver_of(header.ssrc) {
             receiver.push(context.now, header, payload);

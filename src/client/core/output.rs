@@ -7,8 +7,7 @@ use bytes::Bytes;
 use super::{CallInfo, CallNumber, Channel, Focus, OperationId};
 use crate::client::{ClientError, Event, Update};
 use crate::sip::Hop;
-use crate::wire::xml::presence::MembershipKind;
-use crate::wire::{Identity, Service, Urgency};
+use crate::wire::Urgency;
 
 /// A result of the core, which the driver must send or report.
 #[derive(Debug)]
@@ -35,9 +34,7 @@ pub enum Output {
     Event(CallNumber, Event),
     /// The outcome of a publication or an alert.
     Completed(OperationId, Result<(), ClientError>),
-    /// The affiliated groups or the active functional aliases, as the server has confirmed them.
-    Presence(Service, MembershipKind, Vec<Identity>),
-    /// An update about an alert, an emergency state or a pre-established session.
+    /// An update about the affiliations, the functional aliases, an alert, an emergency state or a pre-established session.
     Update(Update),
     /// The outcome of [`Agent::register`](super::Agent::register), and later each change of the registration state.
     Registration(Result<(), ClientError>),

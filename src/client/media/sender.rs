@@ -18,7 +18,7 @@ const MAX_PAYLOAD: usize = 1188;
 /// Packetises the frames of one track.
 pub struct Sender {
     pub ssrc: Ssrc,
-    payload: Payload,
+    pub payload: Payload,
     sequence: u16,
     first_timestamp: u32,
     packets: u32,
@@ -34,10 +34,6 @@ impl Sender {
         // an early rollover (RFC 3711 3.3.1).
         let (sequence, first_timestamp) = (random.random_range(0..u16::MAX / 2), random.random());
         Self { ssrc, payload, sequence, first_timestamp, packets: 0, octets: 0, packets_reported: 0, last: None }
-    }
-
-    pub fn payload(&self) -> &Payload {
-        &self.payload
     }
 
     /// Returns the RTP packets of a frame, or `None` if the frame is malformed.

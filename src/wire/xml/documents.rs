@@ -22,13 +22,9 @@ pub enum DocumentKind {
     ServiceConfiguration,
 }
 
-/// The protection of XML that a service configuration asks for. A setting that the document leaves out is `None`.
-pub struct ProtectionSettings {
-    pub confidentiality: Option<bool>,
-    pub integrity: Option<bool>,
-}
-
 /// An element that is not valid, and a description of what the element should hold.
+#[derive(Debug, thiserror::Error)]
+#[error("line {}: <{}> should have {}", .0.document().text_pos_at(.0.range().start).row, .0.tag_name().name(), .1)]
 pub struct InvalidElement<'a>(pub Node<'a, 'a>, pub &'static str);
 
 /// Finds the kind and the service of a document from its root element. The name of the file does not matter.
@@ -97,13 +93,10 @@ pub fn resource_priorities<'a>(configuration: Node<'a, 'a>) -> Result<ResourcePr
     Ok(priorities)
 }
 
-pub fn protection<'a>(configuration: Node<'a, 'a>) -> Result<ProtectionSettings, InvalidElement<'a>> {
-    let read = |name| {
-        let found = find_path(configuration, &["on-network", name]);
-        found.map(|found| boolean(text_in(found)).ok_or(InvalidElement(found, BOOLEAN))).transpose()
-    };
-    let (confidentiality, integrity) = (read("confidentiality-protection")?, read("integrity-protection")?);
-    Ok(ProtectionSettings { confidentiality, integrity })
+/// Reads an on-network switch of a service configuration. `None` if the document lacks the switch.
+pub fn switch<'a>(configuration: Node<'a, 'a>, name: &str) -> Result<Option<bool>, InvalidElement<'a>> {
+    let found = find_path(configuration, &["on-network", name]);
+    found.map(|found| boolean(text_in(found)).ok_or(InvalidElement(found, BOOLEAN))).transpose()
 }
 
 /// Reads the KMS of each private call contact. Depending on the release, a contact's `PrivateCallKMSURI` is inside its

@@ -4,7 +4,7 @@ use callout::Service::{McPtt, McVideo};
 use callout::internals::client::core::{Agent, Output, Publication};
 use callout::internals::wire::sip::Header;
 use callout::internals::wire::xml::presence::MembershipKind;
-use callout::{CallOptions, Identity};
+use callout::{CallOptions, Identity, Update};
 
 use super::{CREW, DAVE_REGISTERS, adhoc, crew, mc_id, world, world_with_clients};
 use crate::clients::{SECOND, SHORT_WAIT, private_call_to};
@@ -17,7 +17,8 @@ impl World {
     /// The affiliations or functional aliases of which the client was last notified.
     pub fn last_notified(&mut self, name: &str, wanted: MembershipKind) -> Option<Vec<Identity>> {
         self.take_outputs(name).into_iter().rev().find_map(|output| match output {
-            Output::Presence(_, topic, ids) if topic == wanted => Some(ids),
+            Output::Update(Update::Affiliations(_, ids)) if wanted == MembershipKind::Groups => Some(ids),
+            Output::Update(Update::Aliases(_, ids)) if wanted == MembershipKind::Aliases => Some(ids),
             _ => None,
         })
     }

@@ -144,8 +144,8 @@ impl CallLoop {
                 let call = client.call(options.clone()).await?;
                 self.screen.show(EventReport::calling(&call));
                 self.current = Some(CurrentCall {
-                    alert_originator: options.has_alert().then(|| user.clone()),
-                    is_raising: options.is_emergency(),
+                    alert_originator: options.with_alert.then(|| user.clone()),
+                    is_raising: options.urgency == Urgency::Emergency,
                     ..CurrentCall::new(call)
                 });
             }

@@ -24,7 +24,7 @@ impl Call {
         match (placed, self.kind) {
             (Some(options), _) => Some(options.clone()),
             (None, CallKind::Adhoc) => {
-                let present = self.conference.iter().flat_map(|conference| conference.participants());
+                let present = self.conference.iter().flat_map(|conference| &conference.participants);
                 let known = self.peer.iter().chain(present);
                 let others = Vec::from_iter(known.filter(|user| **user != context.device.config.user).cloned());
                 let rejoin = || CallOptions::rejoin(self.service, &self.focus.as_ref()?.session);

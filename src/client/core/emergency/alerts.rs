@@ -23,7 +23,8 @@ const MAX_WAITING: usize = 256;
 pub struct Alerts {
     /// The requests, in the order in which the user has made them.
     requests: Vec<PendingAlert>,
-    last: Option<Counterpart>,
+    /// The group or user to which the last MESSAGE was sent.
+    pub last_target: Option<Counterpart>,
 }
 
 /// One alert or cancellation, through all of its retries.
@@ -95,11 +96,6 @@ impl Alerts {
                 self.send(context, index);
             }
         }
-    }
-
-    /// The group or user to which the last MESSAGE was sent.
-    pub fn last_target(&self) -> Option<&Counterpart> {
-        self.last.as_ref()
     }
 
     pub fn awaits_registration(&self) -> bool {
@@ -196,7 +192,7 @@ impl Alerts {
         request.retry.get_or_insert_with(|| RetryTimer::new(context.now)).record_sent(context.now);
         request.lost_registration = None;
         request.in_flight = Some(request.send_message(context));
-        self.last = Some(request.counterpart());
+        self.last_target = Some(request.counterpart());
     }
 
     fn handle_response(&mut self, context: &mut Context, index: usize, response: &Message) {

@@ -32,7 +32,7 @@ impl Notification {
     pub fn read(message: &Message, alerts: &Alerts) -> Result<Self, Rejection> {
         let Bodies { service, info, parts } =
             Bodies::read(message)?.ok_or_else(|| Rejection::because(Status::BAD_REQUEST, "there is no info body"))?;
-        Ok(Self { about: subject_of(service, &info, alerts.last_target()), info, parts })
+        Ok(Self { about: subject_of(service, &info, alerts.last_target.as_ref()), info, parts })
     }
 
     /// Applies the notification. A notification that cannot be put in order with other statements is rejected with 500.

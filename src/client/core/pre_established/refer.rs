@@ -22,7 +22,7 @@ impl PreEstablishedSession {
         let config = &context.device.config;
         let is_key_unsure = media_key_ring(config).is_some()
             && (options.kind == CallKind::Adhoc || config.protection.media == MediaProtection::Preferred);
-        let is_ordinary = !options.is_urgent() && CallPriority::of(options).is_ordinary(context);
+        let is_ordinary = !options.urgency.is_raised() && CallPriority::of(options).is_ordinary(context);
         is_ordinary && !options.calls_alias && !is_one_way && !is_key_unsure
     }
 
