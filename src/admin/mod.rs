@@ -5,7 +5,6 @@ mod alerts;
 mod backup;
 mod bindings;
 mod calls;
-mod console;
 mod error;
 mod listener;
 mod load;

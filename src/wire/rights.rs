@@ -4,8 +4,7 @@
 use std::collections::BTreeSet;
 use std::fmt;
 
-use super::identity::Identity;
-use super::urgency::Urgency;
+use super::{Identity, Urgency};
 
 /// The rights that a user profile grants in one service.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value, json};
 
-use super::bearer::{Bearer, IpFlow};
+use super::{Bearer, IpFlow};
 use crate::config::PcfSettings;
 use crate::wire::Service;
 use crate::wire::sdp::MediaKind;

@@ -4,10 +4,9 @@
 use std::marker::PhantomData;
 
 use super::cause::RejectCause;
-use crate::wire::identity::Identity;
 use crate::wire::reader::Reader;
 use crate::wire::rtp::Ssrc;
-use crate::wire::urgency::Urgency;
+use crate::wire::{Identity, Urgency};
 
 pub const PRIORITY: Field<Priority> = Field::new(0);
 /// The Duration field, in seconds.

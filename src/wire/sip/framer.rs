@@ -2,8 +2,7 @@
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use super::message::end_of_head;
-use super::{Header, MAX_MESSAGE_SIZE, MalformedMessage, Message, ParseError};
+use super::{Header, MAX_MESSAGE_SIZE, MalformedMessage, Message, ParseError, end_of_head};
 use crate::wire::text::split_once;
 
 /// One item from the stream.

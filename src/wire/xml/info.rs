@@ -3,11 +3,9 @@
 use quick_xml::escape::escape;
 use roxmltree::Node;
 
-use super::extension::CalloutExtension;
-use super::{DECLARATION, XmlError, boolean, name_in, push_text_element, text_in};
-use crate::wire::identity::Identity;
+use super::{CalloutExtension, DECLARATION, XmlError, boolean, name_in, push_text_element, text_in};
 use crate::wire::multipart::Part;
-use crate::wire::service::Service;
+use crate::wire::{Identity, Service};
 
 /// The content of an mcvideo-info or mcptt-info body.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

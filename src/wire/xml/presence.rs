@@ -6,9 +6,8 @@ use quick_xml::escape::escape;
 use roxmltree::Node;
 
 use super::{DECLARATION, XmlError, boolean, find, text_in};
-use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
-use crate::wire::service::Service;
+use crate::wire::{Identity, Service};
 
 pub const CONTENT_TYPE: &str = "application/pidf+xml";
 pub const EVENT: &str = "presence";

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use callout::internals::Recorder;
+use callout::internals::cli::capture::Recorder;
 use callout::internals::client::Captured;
 use callout::internals::client::core::{Action, AlertAction, GroupAction, MediaAction, Publication};
 use callout::internals::config::LAB;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use callout::internals::client::core::{self as client, Action, Agent, CallNumber, Device};
-use callout::internals::client::key_check::check_keys;
+use callout::internals::client::sockets::check_keys;
 use callout::internals::folder_of;
 use callout::internals::time::Moment;
 use callout::{CallOptions, ClientConfig, ClientError, Event, Keys, Protection};

@@ -9,7 +9,6 @@ mod recovery;
 mod terminating;
 
 use self::originating::{CallAttempt, RING_TIMEOUT};
-use super::call_info::{CallInfo, Focus};
 use super::conference::ConferenceSubscription;
 use super::emergency::{CallActivity, CallPriority, OwnEmergency};
 use super::keep_alive::{MediaKeepAlive, start_probing};
@@ -17,7 +16,7 @@ use super::media_keys::{Cipher, OutgoingKey};
 use super::media_plane::MediaPlane;
 use super::messages::{bye_reason_header, declined, end_reason_in, info_in};
 use super::registration::RegistrationEvent;
-use super::{Action, Channel, Context, LEG, MediaSource};
+use super::{Action, CallInfo, Channel, Context, Focus, LEG, MediaSource};
 use crate::client::{CallKind, CallOptions, ClientError, Delay, EndReason, Event, Refusal};
 use crate::sip::{self, Command, Session, SessionEvent};
 use crate::time::{Moment, earliest};
