@@ -18,6 +18,7 @@ impl Agent {
         self.sessions.values().any(|session| session.is_opening())
     }
 
+    #[cfg(feature = "internals")]
     pub fn free_sessions(&self) -> usize {
         self.sessions.values().filter(|session| session.is_free()).count()
     }
