@@ -5,7 +5,6 @@ mod alerts;
 mod backup;
 mod bindings;
 mod calls;
-mod console;
 mod error;
 mod listener;
 mod load;
@@ -17,4 +16,4 @@ mod state;
 mod users_and_groups;
 
 pub use self::listener::{bind, serve};
-pub use self::state::Admin;
+pub use self::state::{Admin, AdminState};
