@@ -1,7 +1,10 @@
 //! Tests of a store that is removed, damaged or full while the server runs.
 
+use std::io::Write;
+
 use callout::Service::McPtt;
 use callout::{AlertOptions, Event};
+use nix::sys::signal::Signal;
 use serde_json::json;
 
 use crate::groups::mc_id;
@@ -37,6 +40,28 @@ async fn a_store_file_that_is_removed_truncated_or_overwritten_is_reported_and_r
         call.hang_up().await;
         until!(bobs, Event::Ended(_));
     }
+}
+
+/// Damage that coincides with one of the server's own writes leaves no trace in the file's length or time.
+#[test]
+fn damage_that_keeps_the_files_length_and_time_is_found_but_merely_opening_the_file_is_no_damage() {
+    let mut lab = Lab::start(&[CLEAR, STORE]);
+    let path = lab.path("state");
+    let open = || std::fs::File::options().write(true).open(&path).unwrap();
+    drop(open());
+    lab.ctl("user add dave profile=responder", 0);
+    lab.ctl("user add erin profile=responder", 0);
+    assert!(!lab.path("state.damaged").exists());
+
+    lab.server.signal(Signal::SIGSTOP);
+    let (mut file, before) = (open(), path.metadata().unwrap());
+    file.write_all(&vec![0x55; before.len() as usize]).unwrap();
+    file.set_modified(before.modified().unwrap()).unwrap();
+    drop(file);
+    lab.server.signal(Signal::SIGCONT);
+    assert_eq!(lab.assert_reports_fault("store-rewritten", "state.damaged"), 200);
+    lab.restart();
+    assert_eq!(lab.get("status")["users"], 6);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -161,7 +161,12 @@ impl FileStore {
             self.monitor.damage.get_or_insert(what.into());
         }
         if self.monitor.damage.is_none() {
-            match catch_unwind(AssertUnwindSafe(|| write(self).and_then(|()| self.record_own_write()))) {
+            let checked_write = || {
+                self.verify_after_other_writer()?;
+                write(self)?;
+                self.record_own_write()
+            };
+            match catch_unwind(AssertUnwindSafe(checked_write)) {
                 Ok(Err(error)) if is_damage(&error) => self.monitor.damage = Some(format!("is damaged ({error})")),
                 Err(_) => self.monitor.damage = Some("is damaged".into()),
                 Ok(outcome) => return Ok(outcome.inspect_err(|_| self.monitor.record_failed_write(&self.path))?),
@@ -171,6 +176,14 @@ impl FileStore {
         let outcome = write(self);
         self.monitor.record_state(&self.path);
         Ok(outcome?)
+    }
+
+    /// Verifies the file's checksums if another program has had the file open for writing.
+    fn verify_after_other_writer(&mut self) -> Result<(), redb::Error> {
+        let has_other_writer = self.monitor.take_closed_writer();
+        let Some(database) = self.database.as_mut().filter(|_| has_other_writer) else { return Ok(()) };
+        let is_intact = database.check_integrity()?;
+        if is_intact { Ok(()) } else { Err(redb::Error::Corrupted("another program has written to it".into())) }
     }
 
     /// Records the file's state after a successful write.
@@ -183,6 +196,8 @@ impl FileStore {
             if after.length < before.length {
                 self.database = None;
                 self.database = Some(builder().open(&self.path)?);
+                // The writer that has closed the file was this process.
+                self.monitor.take_closed_writer();
             }
             self.monitor.state = FileState::of(&self.path).filter(|state| state.inode == before.inode);
         }

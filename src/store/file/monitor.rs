@@ -6,6 +6,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
+use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
+
 use crate::time::Moment;
 use crate::transport::clock;
 
@@ -20,6 +22,8 @@ pub struct FileMonitor {
     /// A description of the damage, for the log. Cleared when the file has been rewritten.
     pub damage: Option<String>,
     pub next_check: Moment,
+    /// Reports when a program closes the file after opening it for writing. `None` if the host has no watch to spare.
+    writers: Option<Inotify>,
 }
 
 /// The metadata that shows whether a file has changed.
@@ -33,12 +37,20 @@ pub struct FileState {
 
 impl FileMonitor {
     pub fn new() -> Self {
-        Self { state: None, target: None, damage: None, next_check: clock::now() }
+        Self { state: None, target: None, damage: None, next_check: clock::now(), writers: None }
     }
 
     pub fn record_state(&mut self, path: &Path) {
         self.state = FileState::of(path);
         self.target = path.canonicalize().ok();
+        let inotify = Inotify::init(InitFlags::IN_NONBLOCK | InitFlags::IN_CLOEXEC).ok();
+        self.writers = inotify.filter(|inotify| inotify.add_watch(path, AddWatchFlags::IN_CLOSE_WRITE).is_ok());
+    }
+
+    /// Whether a writer has closed the file since the last call of this method. A change that another program makes
+    /// during one of our own writes does not show in the [`FileState`], so this is the only sign of such a change.
+    pub fn take_closed_writer(&self) -> bool {
+        self.writers.as_ref().is_some_and(|inotify| inotify.read_events().is_ok())
     }
 
     /// Records the file's state after a failed write, which may also have changed the file.
