@@ -79,7 +79,9 @@ async fn tshark_decodes_every_floor_control_message_with_the_intended_values() {
         output.lines().filter(|line| !line.starts_with("Running as user")).map(str::to_owned).collect::<Vec<_>>()
     };
     assert_eq!(tshark("-o udp.check_checksum:TRUE -Y _ws.malformed||_ws.expert.severity>=warning"), [""; 0]);
-    assert_eq!((tshark("-Y sdp").len(), tshark("-Y rtp").len()), (8, 4));
+    // Payload type 20 marks a keep-alive (RFC 6263 4.6), which must have no payload.
+    assert_eq!((tshark("-Y sdp").len(), tshark("-Y rtp&&rtp.p_type!=20").len()), (8, 4));
+    assert_eq!(tshark("-Y rtp.p_type==20&&udp.length!=20"), [""; 0]);
 
     let fields = FIELDS.map(|field| {
         format!("-e rtcp.{}mcptt.{field}", if ["granted_partys_id"].contains(&field) { "" } else { "app_data." })
