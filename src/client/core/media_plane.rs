@@ -254,6 +254,7 @@ impl MediaPlane {
             return self.protection.buffer(context, track, datagram, sender);
         }
         let Some((header, payload)) = RtpHeader::parse(decrypted.as_deref().unwrap_or(datagram)) else { return };
+        self.protection.record_decrypted(self.senders.user_of(header.ssrc));
         let mut is_admitted = true;
         self.with_control(context, |participant, now| is_admitted = participant.admit_media(now, header.ssrc));
         let Some(stream) = self.tracks[track.index()].as_mut().filter(|_| is_admitted) else { return };

@@ -73,6 +73,11 @@ impl CallProtection {
         self.cipher.as_mut()?.unprotect(packet)
     }
 
+    /// Records that a sender's media can be decrypted, so that the next failure for that sender is reported at once.
+    pub fn record_decrypted(&mut self, sender: Option<&Identity>) {
+        self.reported.retain(|(known, _)| known.as_ref() != sender);
+    }
+
     /// Buffers a packet that could not be decrypted, if the cause is an unknown key. Asks the driver to reload the
     /// keys.
     pub fn buffer(&mut self, context: &mut Context, track: Track, packet: &[u8], sender: Option<&Identity>) {

@@ -160,7 +160,10 @@ fn in_an_emergency_the_talker_falls_back_to_a_listeners_previous_key() {
 
     world.act_in_latest_call("carol", cancel(None));
     world.speak("carol", 10);
-    assert_eq!(world.take_frames("dave").len(), 0);
+    // dave was told of the missing key only seconds ago, but has heard carol since. So dave is told again.
+    let events = world.take_events("dave");
+    assert!(!events.iter().any(|(_, event)| matches!(event, Event::Frame(_))), "{events:?}");
+    assert!(events.iter().any(|(_, event)| matches!(event, Event::KeyMissing(_))), "{events:?}");
 }
 
 #[test]
