@@ -89,7 +89,8 @@ impl CallLeg {
         }
         self.configure_relay(context.media, self.leg(), service);
         if self.hop().server.is_some() {
-            // The server's ACK releases the control messages that are held.
+            // The peer is another server, which cannot read our control messages before it has our 200. So we hold the
+            // control messages back until its ACK arrives.
             context.media.defer_control(self.leg());
             // A server gets its 100 at once, because it times our response and cannot send CANCEL before the 100.
             self.send_trying(context);

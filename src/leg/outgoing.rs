@@ -124,7 +124,8 @@ impl OutgoingInvite {
         let InviteParameters { service, info, offer, forwarded, .. } = invite;
         let mut response_deadline = None;
         let call_leg = match delivery {
-            // Only the first attempt at an unforked target comes here, so `leg` is also the number of the streams.
+            // Only the first attempt at an unforked target comes here, so the media streams have been reserved under
+            // this same `leg`.
             Delivery::PreEstablished(reservation, mode) => {
                 let state = LegState::Calling(reservation.negotiated().remote_sdp_for_call(Some(offer)));
                 let session_token = context.session_token(invite.mapped_session);
@@ -204,8 +205,9 @@ impl OutgoingInvite {
     fn choose_delivery(&mut self, context: &CallContext<'_>, invite: &InviteParameters<'_>) -> Delivery {
         const PLAIN_INVITE: Delivery = Delivery::OnDemand { replaces: None };
         let InviteParameters { service, callee, commencement, info, offer, .. } = *invite;
-        let is_first = !std::mem::replace(&mut self.target.is_on_demand, true);
-        let Some(device_mode) = self.target.answer_mode.filter(|_| is_first) else { return PLAIN_INVITE };
+        // The first attempt sets the flag, so every later attempt is on demand.
+        let is_first_attempt = !std::mem::replace(&mut self.target.is_on_demand, true);
+        let Some(device_mode) = self.target.answer_mode.filter(|_| is_first_attempt) else { return PLAIN_INVITE };
         let reservation = callee.and_then(|callee| context.session_handles.reserve(service, callee, offer));
         let Some(reservation) = reservation else { return PLAIN_INVITE };
         // A Connect message has no fields for these properties of a call.

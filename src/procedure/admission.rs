@@ -33,7 +33,7 @@ use crate::wire::sip::{Header, Method, Status};
 use crate::wire::xml::{conference, poc_settings, presence};
 
 /// Admits an INVITE for a call. An emergency is recorded even if the callee cannot be reached, so `effects` may have
-/// entries after a refusal.
+/// notifications to send after a refusal too.
 pub fn admit_invite(
     invite: &IncomingRequest,
     capacity: Capacity,
@@ -124,6 +124,7 @@ fn handle_peer_request(peer_request: PeerRequest<'_>, context: &mut RequestConte
         (_, Function::Terminating, Method::Message) => deliver_for_partner(peer_request, context),
         (_, Function::Controlling, Method::Message) => {
             let sender = sender_of(&peer_request, context)?;
+            // Another node asks this node to invite a device back into a group call that the device has lost.
             if peer_request.partner.node.is_some() && peer_request.info.callout.asks_for_invitation {
                 return handle_reentry_request(&peer_request, sender, context);
             }

@@ -200,6 +200,7 @@ impl ForwardingTable {
                     report(source.stream.owner, MediaEvent::KeyFrameRequest(ssrc));
                 }
             }
+            // This is late media of an earlier call on the same pre-established session.
             PacketClass::Media(ssrc) if source.stream.epoch.is_some_and(|epoch| epoch.is_after(ssrc)) => {
                 self.counters.add(Counter::DroppedUnpermitted, 1)
             }

@@ -36,8 +36,8 @@ impl Inbox for Router {
 
     fn report(&self, inbound: Inbound) {
         let inbox = &self.inboxes[self.node.shards.of(inbound.call_id())];
-        // Nobody retransmits a message that is dropped after arriving over TCP. So the last quarter of the queue is
-        // kept for the messages that never wait in an overload queue.
+        // Responses, ACKs and urgent requests must not be dropped, because over TCP no sender would retransmit them. So
+        // ordinary requests may fill only three quarters of the queue.
         let would_wait = || match &inbound {
             Inbound::Message(message, source) | Inbound::Shed(message, source) => {
                 message.status().is_none() && classify(&self.node, message, *source).queue.is_some()

@@ -72,6 +72,10 @@ impl Transmission {
         }
     }
 
+    pub fn is_being_revoked(&self) -> bool {
+        self.last_t3().is_some()
+    }
+
     /// When the server stops waiting for the sender to end a revoked transmission. `None` unless it is revoked.
     pub fn last_t3(&self) -> Option<Moment> {
         let TransmissionState::PendingTransmissionRevoke { last_t3 } = self.state else { return None };

@@ -50,7 +50,7 @@ impl State {
     /// The transmission to pre-empt. Among transmissions of equal rank, the latest is chosen. Returns `None` while a
     /// revocation is pending, because that revocation will free a place.
     fn lowest_ranking(&mut self) -> Option<&mut Transmission> {
-        let is_revoking = self.active().iter().any(|transmission| transmission.last_t3().is_some());
+        let is_revoking = self.active().iter().any(|transmission| transmission.is_being_revoked());
         self.active_mut().iter_mut().rev().min_by_key(|granted| granted.request.rank()).filter(|_| !is_revoking)
     }
 }
@@ -205,12 +205,12 @@ impl ArbitrationLogic for TransmissionControl {
             request: transmission.request.snapshot(),
             ssrcs: transmission.subject.ssrcs.snapshot(),
             viewers: transmission.receivers.iter().map(|(LegId(receiver), ())| receiver).collect(),
-            is_revoked: transmission.last_t3().is_some(),
+            is_revoked: transmission.is_being_revoked(),
         }))
     }
 
     fn restore_sender(&mut self, call: &mut ControlledCall<'_>, request: Request, sender: &snapshot::Sender) {
-        // A sender who is being revoked must not get Transmission Granted again.
+        // A sender who is being revoked must not get Transmission Granted again. `InAnswer` sends no message.
         let delivery = if sender.is_revoked { GrantDelivery::InAnswer } else { GrantDelivery::Retransmitted };
         let index = self.enter_taken(call, Transmission::new(call, request, Ssrcs::restore(sender.ssrcs)), delivery);
         let transmission = &mut self.state.active_mut()[index];

@@ -35,8 +35,9 @@ pub fn admit_adhoc_invite(
         return Err(too_many_calls_on_server(step("1")));
     }
 
-    // Step 2: determine the MC ID of the caller from the public user identity. `registration/authentication.rs` has
-    // authenticated the sender already, as for every request. Steps 3, 4 and 9 authorise the caller.
+    // Step 2: determine the MC ID of the caller from the public user identity, which is in P-Asserted-Identity if the
+    // request comes from an IMS core. `registration/authentication.rs` has authenticated the sender already, as for
+    // every request. Steps 3, 4 and 9 authorise the caller.
     // Step 3: the public user identity has a binding. Otherwise 404, warning 141.
     let caller = request.determine_caller(step("3"), context)?;
 
@@ -55,7 +56,8 @@ pub fn admit_adhoc_invite(
     }
 
     // Step 7: determine the controlling function, which is in this node or in another server.
-    // Step 8: there is such a function. Otherwise 404, warning 142.
+    // Step 8: there is such a function. Otherwise 404, warning 142. `controller` is `None` if this node has the
+    // function.
     let controller = find_group_controller(&request, GroupCallKind::Adhoc, &caller, step("8"), context)?;
 
     // Step 9: the profile has <allow-adhoc-group-call>. Otherwise 403, warning 185.
@@ -73,15 +75,16 @@ pub fn admit_adhoc_invite(
     // server has a Request-URI, which `forward_invitation` sets.
     // Step 12: neither form copies Answer-Mode (12a) or Priv-Answer-Mode (12b).
     // Step 13: both forms set <mcvideo-calling-user-id> to the MC ID of `caller`.
-    // Step 14: the outgoing SDP offer is based on `offer` (6.3.2.1.1.1). `src/leg/` builds ours, because our offer
-    // needs media ports, which only a running call has.
+    // Step 14: the outgoing SDP offer is based on `offer` (6.3.2.1.1.1). `src/leg/offer_answer.rs` builds ours, because
+    // our offer needs media ports, which only a running call has.
     // Step 15: both forms keep <functional-alias-URI> only if the alias is active. See `active_alias` in
     // `affiliation/alias.rs`.
     // Step 16: Resource-Priority is copied for another server. Our own controlling function reads the header in the
     // caller's INVITE.
     // Step 17: with an implicit request to send media, both forms have the location report of the INVITE, or else the
     // last known location of the caller. Beyond the clause, an emergency or an imminent peril has the location even
-    // without an implicit request. See `take_location`.
+    // without an implicit request. `location` starts as `None` below, and `take_location` fills it in as each form is
+    // built.
     //
     // Step 18: send the INVITE to the controlling function.
     let call = GroupCallRequest { request, kind: GroupCallKind::Adhoc, caller, permit, offer, location: None };
@@ -98,7 +101,8 @@ pub fn admit_adhoc_invite(
 // On 2xx.
 // Step 1: generate the 200 (6.3.2.1.4.2), without <MKFC-GKTPs>. In both cases the call writes a new info body, which
 // never has that element.
-// Step 2: include the SDP answer (6.3.2.1.2.1). `src/leg/` builds the answer, with the media ports of the call.
+// Step 2: include the SDP answer (6.3.2.1.2.1). `src/leg/offer_answer.rs` builds the answer, with the media ports of
+// the call.
 // Step 3: include the Warning headers. `forwarded_response_content` in `private_call/callee_response.rs` copies those
 // of another server. Our own controlling function writes its warnings straight into the 200.
 // Step 4: P-Asserted-Identity is the public service identity of the participating function. The header is added in
@@ -107,10 +111,10 @@ pub fn admit_adhoc_invite(
 // controlling function, `interconnect/focus.rs` maps our identity to the identity in that server's Contact.
 // Step 6: include P-Answer-State. `forwarded_response_content` copies the header from another server. Our own
 // controlling function copies the header from the answer of a member.
-// Step 7: send the 200 to the caller, on the caller's leg in `src/leg/`.
-// Step 8: interact with the media plane. The call connects the streams in `src/relay/`. If this node has the
+// Step 7: send the 200 to the caller, on the caller's leg in `src/leg/incoming.rs`.
+// Step 8: interact with the media plane. `src/leg/offer_answer.rs` connects the streams. If this node has the
 // controlling function, the call also starts transmission or floor control in `src/media_plane_control/server/`.
-// Step 9: start the session timer (RFC 4028). `src/sip/session/` does that for every SIP session.
+// Step 9: start the session timer (RFC 4028). `src/sip/session/refresh.rs` does that for every SIP session.
 //
 // On 4xx, 5xx or 6xx.
 // Step 1: generate the response. `refusal_by_callee` in `private_call/callee_response.rs` makes a `Refusal` of the

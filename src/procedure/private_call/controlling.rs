@@ -53,7 +53,8 @@ fn invite_callee(
     context: &RequestContext<'_>,
 ) -> Result<Admitted, Refusal> {
     // Step 1: generate the INVITE (6.3.3.1.2). The new info body takes only these elements from the body of the
-    // caller, so that no unverified claim is passed on.
+    // caller, so that no unverified claim is passed on. `callout` is Callout's own XML extension, of which only the
+    // request ID and the statement on media protection are kept.
     let Info { session_type, alias, called_alias, end_to_end_security, callout, extensions, .. } =
         std::mem::take(&mut invitation.info);
     let CalloutExtension { request_id, media, .. } = callout;
@@ -111,17 +112,21 @@ fn apply_emergency(
     let (report, request_id) = (invitation.location.take(), invitation.info.callout.request_id);
     let details = EmergencyDetails { report, request_id, ..EmergencyDetails::default() };
     let notification = granted.map(|claim| authorisation.apply(claim, details, context, effects).0);
+    // Step 6b: an emergency that the caller has raised earlier counts too. Without any, the call is ordinary.
     let passed_on = std::mem::take(&mut invitation.forwarded);
     let Some(state) = authorisation.raised_by_party(EmergencyKind::Emergency, context) else {
         invitation.forwarded = passed_on.headers(Header::ResourcePriority, &invitation.resource_priority);
         return check_resource_priority(service, &invitation.resource_priority, Urgency::Normal, context.settings);
     };
+    // Steps 2a to 2c: set <emergency-ind>, <alert-ind> and the organisation.
     if let Some(EmergencyNotification { info, .. }) = &notification {
         invitation.info.emergency = info.emergency;
         invitation.info.alert = info.alert;
         invitation.info.organisation = info.organisation.clone();
     }
+    // The time lets the callee ignore this indication if a later one has already arrived.
     invitation.info.callout.stated_at = Some(state_timestamp(context));
+    // Step 6a: add the emergency Resource-Priority.
     let priority = context.settings.of(service).resource_priorities.of(Urgency::Emergency);
     let location = notification.as_ref().and_then(|notification| notification.location.clone());
     invitation.forwarded = passed_on.header(Header::ResourcePriority, priority).parts(location);

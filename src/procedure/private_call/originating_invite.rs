@@ -1,7 +1,8 @@
 //! The on-demand private call at the originating participating function: TS 24.281 10.2.2.3.1.1 (MCVideo) and
 //! TS 24.379 11.1.1.3.1.1 (MCPTT).
 //!
-//! The comments have the step numbers of TS 24.281. `step("10", "8")` means step 10 for MCVideo and step 8 for MCPTT.
+//! A path in a comment starts from `src/procedure/`, unless it starts with `src/`. The comments have the step numbers
+//! of TS 24.281. `step("10", "8")` means step 10 for MCVideo and step 8 for MCPTT.
 //!
 //! If this node has the controlling function too, no SIP passes between the two functions: an [`Invitation`] takes the
 //! place of the outgoing INVITE, and `src/call/private/` runs the call. If another server has the controlling
@@ -43,8 +44,9 @@ pub fn admit_private_invite(
         return Err(too_many_calls_on_server(step("2", "2")));
     }
 
-    // Step 3: determine the MC ID of the caller from the public user identity. `registration/authentication.rs` has
-    // authenticated the sender already, as for every request. Steps 4, 10, 11 and 16 authorise the caller.
+    // Step 3: determine the MC ID of the caller from the public user identity, which is in P-Asserted-Identity if the
+    // request comes from an IMS core. `registration/authentication.rs` has authenticated the sender already, as for
+    // every request. Steps 4, 10, 11 and 16 authorise the caller.
     // Step 4: the public user identity has a binding. Otherwise 404, warning 141.
     let mut caller = request.determine_caller(step("4", "4"), context)?;
 
@@ -98,7 +100,8 @@ pub fn admit_private_invite(
     // Step 14: the Request-URI is the public service identity of the controlling function. Only an INVITE to another
     // server has a Request-URI, which `forward_invitation` in `interconnect/originating.rs` sets.
     // Step 15: <mcvideo-calling-user-id> is the MC ID of the caller. `build_invitation` takes the MC ID from the
-    // binding. `controlling.rs` or `interconnect/originating.rs` writes the element, with the rest of the info body.
+    // binding. `private_call/controlling.rs` or `interconnect/originating.rs` writes the element, with the rest of the
+    // info body.
 
     let commencement = match request.commencement() {
         // Step 16a: "Priv-Answer-Mode: Manual" is dropped. A partner has carried this step out itself.
@@ -114,7 +117,8 @@ pub fn admit_private_invite(
     };
 
     // Step 17: the outgoing SDP offer is based on the offer of the caller (6.3.2.1.1.1). The invitation keeps the
-    // caller's offer. `src/leg/` builds ours, because our offer needs media ports, which only a running call has.
+    // caller's offer. `src/leg/offer_answer.rs` builds ours, because our offer needs media ports, which only a running
+    // call has.
     // Step 18: Resource-Priority is passed on. `build_invitation` copies the values into the invitation.
     let call = build_invitation(request, caller, callee, commencement, offer, context);
 
@@ -122,28 +126,30 @@ pub fn admit_private_invite(
     send_to_controlling_function(call, controller, effects, context)
 }
 
-// The responses arrive after this function has returned, so the running call handles them: `src/call/private/` if
-// this node has the controlling function, and `src/call/b2bua/` if another server has that function.
+// The responses arrive after this function has returned, so the running call handles them: `src/call/private/setup.rs`
+// if this node has the controlling function, and `src/call/b2bua/setup.rs` if another server has that function. Both
+// files have the step numbers.
 //
 // On 180 (Ringing). The call treats every provisional response but 100 in this way. A response with the same
 // status as the previous response is not passed on.
-// Step 1: generate the 180 (6.3.2.1.5.1). The caller's leg does that, in `src/leg/` and `src/sip/session/`.
+// Step 1: generate the 180 (6.3.2.1.5.1). The caller's leg does that, in `src/leg/incoming.rs`.
 // Step 2: copy P-Asserted-Identity. `add_asserted_identity` in `party.rs` copies the header from a trusted source,
 // and otherwise writes the public user identity that this server knows for the callee.
 // Step 3: copy the Warning headers. See `forwarded_response_content` in `callee_response.rs`.
 // Step 4: send the 180 to the caller, on the caller's leg.
 //
 // On 200 (OK).
-// Step 1: generate the 200 (6.3.2.1.5.2). The caller's leg does that, in `src/leg/` and `src/sip/session/`.
-// Step 2: include the SDP answer (6.3.2.1.2.1). `src/leg/` builds the answer, with the media ports of the call.
+// Step 1: generate the 200 (6.3.2.1.5.2). The caller's leg does that, in `src/leg/incoming.rs`.
+// Step 2: include the SDP answer (6.3.2.1.2.1). `src/leg/offer_answer.rs` builds the answer, with the media ports of
+// the call.
 // Step 3: copy the Warning headers, as for the 180.
 // Step 4: copy P-Asserted-Identity, as for the 180.
 // Step 5: put a session identity into Contact. `identifiers.rs` writes the identity. If another server has the
 // controlling function, `interconnect/focus.rs` maps our identity to the identity in that server's Contact.
 // Step 6: send the 200 to the caller, on the caller's leg.
-// Step 7: interact with the media plane. The call connects the streams in `src/relay/`. If this node has the
+// Step 7: interact with the media plane. `src/leg/offer_answer.rs` connects the streams. If this node has the
 // controlling function, the call also starts transmission or floor control in `src/media_plane_control/server/`.
-// Step 8: start the session timer (RFC 4028). `src/sip/session/` does that for every SIP session.
+// Step 8: start the session timer (RFC 4028). `src/sip/session/refresh.rs` does that for every SIP session.
 //
 // Any other response is forwarded with its bodies. See `refusal_by_callee` in `callee_response.rs`.
 // A 503 becomes 500. A 3xx, 401, 407 or 422 becomes 480, because the caller could not act on those responses.

@@ -43,7 +43,8 @@ pub fn find_callee_targets(
         return Err(forbidden(WarningCode::CALLER_NOT_ALLOWED, clause, reason));
     }
 
-    // An incoming MCPTT call is never refused for the limit of private calls, but counts towards that limit.
+    // An incoming MCPTT call is never refused for the limit of private calls, but counts towards that limit. If this
+    // node acts for another node of a cluster, that node has counted the call already.
     if invitation.service == Service::McPtt && context.device_scope == DeviceScope::Cluster {
         callee.permit = context.state.private_calls.acquire(&callee.user.id, None);
     }
@@ -66,7 +67,7 @@ fn route_to_partner(
     let (function, traffic) = (Function::Terminating, Some(TrafficKind::PrivateCalls));
     let device =
         partner_target(partner, function, service, traffic, &user.public_identity, invitation.urgency(), context)?;
-    Ok((device.party(&user, service).expect("a visitor has a profile for each service"), vec![device]))
+    Ok((device.party(&user, service).expect("an unlisted user has a profile for each service"), vec![device]))
 }
 
 /// Finds the devices of the callee that can be called.

@@ -1,4 +1,5 @@
-//! Tracking which parts of a call have changed since its last snapshot, and producing those parts for the store.
+//! Tracking which parts of a call have changed since its last snapshot, and producing those parts for the store. The
+//! parts are the floor state, each leg of a group call, and the [`Head`], which has everything else.
 
 use std::hash::{BuildHasher, Hash};
 
@@ -18,7 +19,8 @@ pub struct SnapshotTracker {
     pub is_save_scheduled: bool,
     /// The store may have lost parts of the call, so the next snapshot must contain the whole call.
     pub needs_full_snapshot: bool,
-    /// The last snapshot holds only the attempt of a call that had yet to connect.
+    /// The last snapshot is of an urgent call that had yet to connect. That snapshot has only the data for a call
+    /// record.
     is_attempt: bool,
     is_head_dirty: bool,
     /// The changed legs of a group call.

@@ -46,7 +46,7 @@ pub(super) struct StepStart {
     pub urgency: Urgency,
 }
 
-/// The index of the node that lists a call, apart from the registry.
+/// The entry for a call in one of the node's lookup tables, other than the call registry.
 pub enum IndexEntry {
     /// The call is listed in [`Node::invite_keys`] under this key.
     Invite(u64),

@@ -49,8 +49,9 @@ enum NextStep {
 }
 
 impl Dispatcher {
-    /// Handles an INVITE outside a dialog, or a REFER. `readmitted` is the sender of a request that has already been
-    /// authenticated once.
+    /// Handles an INVITE outside a dialog, or a REFER. `readmitted` is the sender of a request that is handled a second
+    /// time, such as when the group call that it was to join has ended meanwhile. That request is not authenticated
+    /// again.
     pub(super) fn handle_call_request(
         &mut self,
         now: Moment,

@@ -81,9 +81,10 @@ pub fn can_be_shed(node: &Node, now: Moment, bytes: &[u8]) -> bool {
 /// true for a request that [`classify`] exempts from waiting. The simulator checks that rule for every message.
 pub fn is_plainly_ordinary(node: &Node, bytes: &[u8]) -> bool {
     let (head, body) = bytes.split_at(end_of_head(bytes).unwrap_or(bytes.len()));
-    let starts_whatever_its_tag = bytes.starts_with(b"RE") || bytes.starts_with(b"PUBLISH");
+    // "RE" stands for REGISTER and REFER. These methods count as new work even if the To header has a tag.
+    let ignores_to_tag = bytes.starts_with(b"RE") || bytes.starts_with(b"PUBLISH");
     let is_ordinary = |(name, value): (&str, &str)| match Header::parse(name.trim_ascii()) {
-        Header::To => starts_whatever_its_tag || NameAddr::parse(value).is_some_and(|address| address.tag().is_none()),
+        Header::To => ignores_to_tag || NameAddr::parse(value).is_some_and(|address| address.tag().is_none()),
         Header::ResourcePriority => !claims_priority(node, value),
         // A Refer-To that does not name a body part may ask to leave a call.
         Header::ReferTo => NameAddr::parse(value).is_some_and(|address| address.uri.starts_with("cid:")),

@@ -17,7 +17,8 @@ use crate::wire::sip::{Message, Method, Status};
 const OVERLOADED: &str = "the server is overloaded";
 
 impl Dispatcher {
-    /// Handles a message or an event from the transport. The host must call [`Self::serve_waiting`] afterwards.
+    /// Handles a message or an event from the transport. The caller of this method must call [`Self::serve_waiting`]
+    /// afterwards.
     pub fn handle_inbound(&mut self, now: Moment, inbound: Inbound) {
         match inbound {
             Inbound::Message(request, source) if request.status().is_none() && request.method() != Method::Ack => {
@@ -67,6 +68,7 @@ impl Dispatcher {
             return self.refuse_statelessly(now, &request, source, refusal);
         }
         let Some(kind) = queue else { return self.pass_to_transactions(now, request, source) };
+        // The queue hands the request straight back if the request need not wait.
         match self.overload_queue.push(QueuedRequest { request, source, kind, since: now }) {
             Some(queued) => self.handle_queued(now, queued),
             None => self.refuse_overdue(now),

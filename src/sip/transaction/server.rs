@@ -7,8 +7,9 @@ use crate::sip::{Hop, Rejection, Transmit};
 use crate::time::Moment;
 use crate::wire::sip::{Content, Head, Message, Method, OutgoingMessage, Status};
 
-/// The largest final response that a transaction without an owner keeps. A response copies headers from its request, so
-/// any sender can make the response large. A larger response is built anew if the request is retransmitted.
+/// The largest final response that a transaction keeps if no call or subscription owns the transaction. A response
+/// copies headers from its request, so any sender can make the response large. A larger response is built anew if the
+/// request is retransmitted.
 const MAX_UNOWNED_RESPONSE_SIZE: usize = 2048;
 
 /// All server transactions of one transaction layer.
