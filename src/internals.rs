@@ -21,7 +21,7 @@ macro_rules! expose {
 }
 
 expose!(time wire snapshot security sip directory state media_plane_control transport counters relay);
-expose!(procedure_settings procedure leg pre_established call call_media observe key_folder config external);
+expose!(procedure_settings procedure leg pre_established call call_streams observe key_folder config external);
 expose!(store server client);
 #[cfg(feature = "cli")]
 expose!(load cli);

@@ -88,7 +88,7 @@ mod pre_established;
 mod call;
 
 #[cfg(feature = "server")]
-mod call_media;
+mod call_streams;
 
 #[cfg(feature = "server")]
 mod observe;

@@ -5,7 +5,7 @@ use std::hint::black_box;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use callout::internals::call_media::{CallMedia, CallMediaPlane};
+use callout::internals::call_streams::{CallMediaPlane, CallStreams};
 use callout::internals::leg::MediaPlane;
 use callout::internals::media_plane_control::Ssrcs;
 use callout::internals::media_plane_control::server::{
@@ -49,7 +49,7 @@ pub fn registry(criterion: &mut Criterion) {
 }
 
 fn with_plane<R>(
-    media: &mut CallMedia,
+    media: &mut CallStreams,
     outbox: &mut VecDeque<Datagram>,
     act: impl FnOnce(&mut CallMediaPlane) -> R,
 ) -> R {
@@ -62,8 +62,8 @@ fn relay() -> (Relay, ForwardingTable) {
 }
 
 /// Returns a call's media with every stream connected, and the route of the caller's video.
-fn call(relay: &Relay, number: u32) -> (CallMedia, Route) {
-    let (mut media, mut routes) = (CallMedia::new(relay.clone(), number.into(), Topology::Pair), Vec::new());
+fn call(relay: &Relay, number: u32) -> (CallStreams, Route) {
+    let (mut media, mut routes) = (CallStreams::new(relay.clone(), number.into(), Topology::Pair), Vec::new());
     for (leg, kind) in [CALLER, CALLEE].into_iter().flat_map(|leg| MediaKind::ALL.map(|kind| (leg, kind))) {
         let address = SocketAddr::from((Ipv4Addr::from_bits(0x0a00_0000 + number * 2 + leg.0), 4000 + 2 * kind as u16));
         let peer = MediaPeer { address, rtcp: None, signalling_ip: address.ip(), direction: Direction::SendReceive };

@@ -8,7 +8,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
 use super::core::{
-    Action, AlertAction, CallInfo, CallNumber, Focus, GroupAction, MediaAction, Publication, UrgencyAction,
+    Action, AlertAction, CallNumber, CallProperties, Focus, GroupAction, MediaAction, Publication, UrgencyAction,
 };
 use super::{AlertOptions, CallKind, CallOptions, ClientError, Clip, Frame, Sender};
 use crate::key_folder::Keys;
@@ -42,7 +42,7 @@ pub struct Call(Arc<Shared>);
 #[derive(Debug)]
 struct Shared {
     id: CallNumber,
-    call_info: CallInfo,
+    call_info: CallProperties,
     focus: OnceLock<Focus>,
     /// An index into [`Urgency::ALL`].
     urgency: AtomicUsize,
@@ -52,7 +52,7 @@ struct Shared {
 }
 
 impl Call {
-    pub(super) fn new(id: CallNumber, call_info: CallInfo, driver: mpsc::Sender<Request>) -> Self {
+    pub(super) fn new(id: CallNumber, call_info: CallProperties, driver: mpsc::Sender<Request>) -> Self {
         let urgency = call_info.urgency.index().into();
         let (focus, is_end_to_end) = Default::default();
         Self(Arc::new(Shared { id, call_info, urgency, focus, is_end_to_end, began: Instant::now(), driver }))

@@ -15,7 +15,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
 use super::call_handle::{Reply, Request};
-use super::core::{Agent, CallInfo, CallNumber, Channel, OperationId, Output};
+use super::core::{Agent, CallNumber, CallProperties, Channel, OperationId, Output};
 use super::event_queue::EventQueue;
 use super::sockets::{Sockets, unix_time_at_start};
 use super::{Call, ClientError, Event, Update};
@@ -213,7 +213,7 @@ impl Driver {
         }
     }
 
-    fn new_handle(&mut self, id: CallNumber, call_info: CallInfo) -> Call {
+    fn new_handle(&mut self, id: CallNumber, call_info: CallProperties) -> Call {
         let call = Call::new(id, call_info, self.channels.request_sender.clone());
         self.calls.insert(id, call.clone());
         call
@@ -271,10 +271,10 @@ impl Driver {
 impl Inbox for TappedInbox {
     fn deliver(&self, bytes: Bytes, source: Hop) {
         capture(&self.tap, source.transport, source.remote, source.local, &bytes);
-        self.report(Inbound::parse(bytes, source));
+        self.deliver_event(Inbound::parse(bytes, source));
     }
 
-    fn report(&self, inbound: Inbound) {
+    fn deliver_event(&self, inbound: Inbound) {
         // The inbox is full only during a flood, and the message is then dropped.
         let _ = self.sender.try_send(inbound);
     }

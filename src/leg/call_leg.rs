@@ -1,10 +1,10 @@
 //! One leg of a call, on demand or over a pre-established session.
 
 use super::context::CallContext;
-use super::media::MediaPlane;
 use super::pre_established::PreEstablishedLeg;
+use super::relay_interface::MediaPlane;
 use super::release_cause::ReleaseCause;
-use crate::procedure::{Effects, Readmission, Refusal, SessionCommand, focus_contact};
+use crate::procedure::{EmergencyEffects, Readmission, Refusal, SessionCommand, focus_contact};
 use crate::security::hop_protection::Srtcp;
 use crate::sip::{Hop, LegId, Rejection, Reoffer, Session};
 use crate::time::Moment;
@@ -147,7 +147,7 @@ impl CallLeg {
 
     /// Has the caller's request admitted again. A REFER needs the ports of its pre-established session, so it goes
     /// through that session's mailbox, behind the message that returns those ports.
-    pub fn readmit(&self, effects: &mut Effects, readmission: Box<Readmission>) {
+    pub fn readmit(&self, effects: &mut EmergencyEffects, readmission: Box<Readmission>) {
         match self {
             Self::OnDemand(_) => effects.readmission = Some(readmission),
             Self::PreEstablished(pre_established) => pre_established.send_command(SessionCommand::Readmit(readmission)),

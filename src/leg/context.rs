@@ -6,11 +6,13 @@ use std::time::Duration;
 
 use rand::rngs::StdRng;
 
-use super::media::MediaPlane;
+use super::relay_interface::MediaPlane;
 use crate::directory::Directory;
 use crate::media_plane_control::server::{ControlContext, ControlPolicy};
 use crate::procedure::emergency::{Departure, record_first_delivery};
-use crate::procedure::{CallIdentifiers, CallParty, DeviceScope, Effects, Refusal, RequestContext, SessionHandles};
+use crate::procedure::{
+    CallIdentifiers, CallParty, DeviceScope, EmergencyEffects, Refusal, RequestContext, SessionHandles,
+};
 use crate::procedure_settings::Settings;
 use crate::sip::{self, Command, LegId};
 use crate::state::{DeliveryState, EmergencyState, Holdings, RuntimeState};
@@ -28,7 +30,7 @@ pub struct CallContext<'a> {
     /// The refusals that have not ended the call. They are logged.
     pub refusals: &'a mut Vec<Refusal>,
     /// The work that the call leaves to the dispatcher, such as sending emergency notifications.
-    pub effects: &'a mut Effects,
+    pub effects: &'a mut EmergencyEffects,
     pub media: &'a mut dyn MediaPlane,
     pub directory: &'a Directory,
     pub state: &'a RuntimeState,
@@ -62,7 +64,7 @@ impl<'a> CallContext<'a> {
     }
 
     /// The timestamp for a statement of an emergency state. Each timestamp is later than the last.
-    pub fn state_timestamp(&self) -> StatementTime {
+    pub fn emergency_state_time(&self) -> StatementTime {
         self.state.emergencies.next_statement_time(self.unix_time)
     }
 
@@ -71,7 +73,7 @@ impl<'a> CallContext<'a> {
         self.request_context_and_effects().0
     }
 
-    pub fn request_context_and_effects(&mut self) -> (RequestContext<'_>, &mut Effects) {
+    pub fn request_context_and_effects(&mut self) -> (RequestContext<'_>, &mut EmergencyEffects) {
         let Self { now, unix_time, directory, state, session_handles, settings, .. } = *self;
         let request_context = RequestContext {
             now,

@@ -2,11 +2,11 @@
 
 use std::fmt::Display;
 
+use super::caller_and_callee::Sides;
 use super::context::CallContext;
 use super::outgoing::{InviteParameters, OutgoingInvite};
 use super::pre_established::ConnectInfo;
 use super::set::LegSet;
-use super::sides::Sides;
 use crate::procedure::interconnect::server_timeout;
 use crate::procedure::private_call::{no_media_port, refusal_by_callee};
 use crate::procedure::{CALLEE, CALLER, CallParty, Clause, ForkTarget, Invitation, Refusal};

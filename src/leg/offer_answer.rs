@@ -52,10 +52,10 @@ impl Ports {
         context: &mut CallContext<'_>,
         leg: LegId,
         expected: IpAddr,
-        callers: &Description,
+        caller_sdp: &Description,
     ) -> Result<Self, MediaError> {
         let mut ports = Self::default();
-        for (kind, _) in callers.streams() {
+        for (kind, _) in caller_sdp.streams() {
             ports.by_kind[kind.index()] = Some(context.media.reserve(leg, kind, expected).ok_or(MediaError::NoPort)?);
         }
         Ok(ports)
@@ -96,15 +96,15 @@ pub fn build_offer(
     context: &mut CallContext<'_>,
     ports: Ports,
     expected: IpAddr,
-    callers: &Description,
+    caller_sdp: &Description,
     control: ControlParameters,
 ) -> Description {
     let ports = Ports { ip: context.settings.media_address_for(expected), ..ports };
-    let mut media = Vec::with_capacity(callers.streams().count());
-    for (kind, offered) in callers.streams() {
+    let mut media = Vec::with_capacity(caller_sdp.streams().count());
+    for (kind, offered) in caller_sdp.streams() {
         media.extend(ports.address(kind).map(|address| anchored_media(offered, address, offered.rtcp, control)));
     }
-    Description { origin: origin(context, ports), lines: callers.lines.clone(), media }
+    Description { origin: origin(context, ports), lines: caller_sdp.lines.clone(), media }
 }
 
 /// Builds our answer to `offer`. The answer has the offer's media sections in the offer's order, each with the formats
@@ -112,17 +112,17 @@ pub fn build_offer(
 pub fn build_answer(
     context: &mut CallContext<'_>,
     offer: &Description,
-    callees: &Description,
+    callee_sdp: &Description,
     ports: Ports,
     control: ControlParameters,
 ) -> Description {
     let origin = origin(context, ports);
     let section = |(kind, offered): (Option<MediaKind>, &Media)| {
-        let accepted = kind.and_then(|kind| callees.stream(kind).zip(ports.address(kind)));
+        let accepted = kind.and_then(|kind| callee_sdp.stream(kind).zip(ports.address(kind)));
         let Some((media, address)) = accepted else { return offered.rejected() };
         anchored_media(media, address, offered.rtcp, control)
     };
-    Description { origin, lines: callees.lines.clone(), media: offer.sections().map(section).collect() }
+    Description { origin, lines: callee_sdp.lines.clone(), media: offer.sections().map(section).collect() }
 }
 
 /// Checks that a later offer keeps every stream that is in use. The offer may change a stream's address and direction,

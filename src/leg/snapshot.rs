@@ -5,12 +5,12 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::call_leg::CallLeg;
+use super::caller_and_callee::Sides;
 use super::context::CallContext;
 use super::offer_answer::Ports;
 use super::pre_established::PreEstablishedLeg;
 use super::release_cause::RestoreError;
 use super::set::LegSet;
-use super::sides::Sides;
 use super::streams::Streams;
 use crate::directory::Directory;
 use crate::procedure::{CALLEE, CALLER, CallParty};
@@ -196,7 +196,7 @@ impl CallParty {
             profile: self.profile.name.clone(),
             public_identity: self.public_identity.clone(),
             client: self.client_id.to_string(),
-            is_counted: self.permit.is_some(),
+            is_counted: self.call_count.is_some(),
         }
     }
 
@@ -214,7 +214,7 @@ impl CallParty {
             profile: named.or(user.profile(service, None)).cloned().ok_or_else(barred)?,
             public_identity: saved.public_identity.clone(),
             client_id: saved.client.as_str().into(),
-            permit: saved.is_counted.then(|| counts.acquire(&user.id, None)).flatten(),
+            call_count: saved.is_counted.then(|| counts.acquire(&user.id, None)).flatten(),
             user,
         })
     }

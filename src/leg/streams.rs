@@ -118,7 +118,7 @@ impl Streams {
             matches!(granted, Some(Indications::Raise { .. })) && offer.as_ref().is_some_and(has_implicit_request);
         // Callout's own client gives its emergency requests an ID. That client uses this timestamp to order the 200
         // among the emergency notifications.
-        let stated_at = (granted.is_some() && details.request_id.is_some()).then(|| context.state_timestamp());
+        let stated_at = (granted.is_some() && details.request_id.is_some()).then(|| context.emergency_state_time());
         let callout = CalloutExtension { stated_at, ..CalloutExtension::default() };
         let content =
             Content::new().parts(stated_at.map(|_| Info { callout, ..Info::default() }.to_part(self.service)));

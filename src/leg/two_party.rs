@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
+use super::caller_and_callee::Sides;
 use super::context::CallContext;
 use super::fork::Fork;
 use super::incoming::{ReferResponse, WaitingCaller};
 use super::offer_answer::Ports;
 use super::set::LegSet;
-use super::sides::Sides;
 use crate::procedure::private_call::{no_answer, no_media_port, unusable_answer};
 use crate::procedure::{CALLEE, CALLER, ForkTarget, Invitation, Refusal, read_first_sdp};
 use crate::sip::LegId;

@@ -4,9 +4,9 @@
 use std::sync::Arc;
 
 use super::call_request::Commencement;
+use super::call_summary::CallKind;
 use super::party::CallParty;
 use super::refusal::Clause;
-use super::summary::CallKind;
 use crate::procedure::{EmergencyNotification, PartialRefusal};
 use crate::sip::Hop;
 use crate::state::EmergencyState;

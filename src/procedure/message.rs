@@ -1,8 +1,8 @@
 //! A MESSAGE outside a call, which is a location report (TS 24.281 18.2.4) or an emergency alert (11.2).
 
-use super::accepted_request::{AcceptedRequest, RequestResult};
 use super::context::RequestContext;
 use super::location::{malformed_location, store_location};
+use super::non_call_result::{AcceptedRequest, RequestResult};
 use super::refusal::{Clause, Refusal};
 use super::request::{addressed_service, read_info};
 use super::sender::Sender;

@@ -18,13 +18,13 @@ pub struct CallParty {
     /// The client ID of the binding.
     pub client_id: Arc<str>,
     /// Counts the call against the limit of the user, until the permit is dropped.
-    pub permit: Option<Permit>,
+    pub call_count: Option<Permit>,
 }
 
 impl CallParty {
     /// A party without a permit.
     pub fn new(user: Arc<User>, profile: Arc<Profile>, public_identity: Identity, client_id: Arc<str>) -> Self {
-        Self { user, profile, public_identity, client_id, permit: None }
+        Self { user, profile, public_identity, client_id, call_count: None }
     }
 
     /// Refuses with 403 and the warning `code` unless the profile of the party grants `right`.

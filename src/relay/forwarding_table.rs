@@ -173,7 +173,7 @@ impl ForwardingTable {
         source.stream.record_packet(now);
         match class {
             PacketClass::Rtcp if source.stream.kind == MediaKind::Control => {
-                let limit = if source.stream.is_pinned { MAX_SERVER_CONTROL_PACKETS } else { MAX_CONTROL_PACKETS };
+                let limit = if source.stream.is_to_server { MAX_SERVER_CONTROL_PACKETS } else { MAX_CONTROL_PACKETS };
                 match source.throttle.try_admit(now, ThrottleClass::Control, limit) {
                     true => report(source.stream.owner, MediaEvent::Control(packet)),
                     false => self.counters.add(Counter::DroppedControlFlood, 1),
@@ -201,7 +201,7 @@ impl ForwardingTable {
                 }
             }
             // This is late media of an earlier call on the same pre-established session.
-            PacketClass::Media(ssrc) if source.stream.epoch.is_some_and(|epoch| epoch.is_after(ssrc)) => {
+            PacketClass::Media(ssrc) if source.stream.ssrc_block.is_some_and(|epoch| epoch.is_after(ssrc)) => {
                 self.counters.add(Counter::DroppedUnpermitted, 1)
             }
             PacketClass::Media(ssrc) if source.gate == Gate::Any || source.gate == Gate::Only(ssrc) => {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::route::{Datagram, Route, SocketId};
-use crate::transport::SpareSockets;
+use crate::transport::OverflowSockets;
 use crate::transport::socket::{bind_marked, send_marked};
 use crate::wire::{Dscp, TrafficClass, Urgency};
 
@@ -24,7 +24,7 @@ pub struct Sockets {
     dscp: Dscp,
     /// Ordered by port, and then by IP version if there are two addresses. A pair is bound on all addresses or on none.
     sockets: Vec<Option<UdpSocket>>,
-    spares: SpareSockets,
+    overflow_sockets: OverflowSockets,
     /// The peer and the errno of the last failed send.
     last_failure: Mutex<Option<(SocketAddr, Option<i32>)>>,
 }
@@ -39,8 +39,8 @@ impl Sockets {
         let pairs = (usize::from(*ports.end()) + 1).saturating_sub(first_port.into()) / 2;
         let sockets = (0..pairs * 2 * addresses.len()).map(|_| None).collect();
         let has_both_versions = addresses.len() > 1;
-        let (spares, last_failure) = (SpareSockets::default(), Mutex::default());
-        let mut sockets = Self { first_port, has_both_versions, dscp, sockets, spares, last_failure };
+        let (overflow_sockets, last_failure) = (OverflowSockets::default(), Mutex::default());
+        let mut sockets = Self { first_port, has_both_versions, dscp, sockets, overflow_sockets, last_failure };
         for attempt in 1..=BIND_ATTEMPTS {
             if sockets.bind_missing(&addresses)? || attempt == BIND_ATTEMPTS {
                 break;
@@ -89,7 +89,7 @@ impl Sockets {
 
     pub fn send(&self, route: Route, class: Option<TrafficClass>, bytes: &[u8]) -> io::Result<()> {
         let socket = self.get(route.socket()).ok_or(ErrorKind::NotFound)?;
-        let sent = self.spares.send(socket, |socket| send_marked(socket, class, bytes, route.peer()));
+        let sent = self.overflow_sockets.send(socket, |socket| send_marked(socket, class, bytes, route.peer()));
         sent.inspect_err(|error| *self.last_failure.lock() = Some((route.peer(), error.raw_os_error())))
     }
 

@@ -54,14 +54,14 @@ pub struct Stream {
     /// Whether the peer wants to receive RTP.
     pub receives: bool,
     /// The peer is another server, so the stream never latches to an address that is not in the SDP.
-    pub is_pinned: bool,
+    pub is_to_server: bool,
     /// The flow of RTP, or of control packets.
     pub main: Flow,
     /// `None` if RTCP shares the main flow.
     pub rtcp: Option<Flow>,
     /// Only on a pre-established session: identifies the current call, so that late media of an earlier call is
     /// dropped.
-    pub epoch: Option<SsrcBlock>,
+    pub ssrc_block: Option<SsrcBlock>,
     /// Protects the stream's RTCP or control packets.
     pub srtcp: Option<Srtcp>,
     /// The urgency of the stream's call, as an index into [`Urgency::ALL`].
@@ -111,10 +111,10 @@ impl Stream {
             kind,
             signalling_ip: peer.signalling_ip,
             receives: peer.direction.receives(),
-            is_pinned: false,
+            is_to_server: false,
             main: flow(Route::new(port, peer.address), former.map(|former| (former, &former.main))),
             rtcp: peer.rtcp.map(|rtcp| flow(Route::new(port + 1, rtcp), former_rtcp)),
-            epoch: former.and_then(|former| former.epoch),
+            ssrc_block: former.and_then(|former| former.ssrc_block),
             srtcp: former.and_then(|former| former.srtcp.clone()),
             urgency: 0.into(),
             first_media: carried(|stream| &stream.first_media),
@@ -124,10 +124,12 @@ impl Stream {
     }
 
     /// A copy of the stream for another owner, with the same flows and the same latched sources.
-    pub fn for_new_owner(&self, owner: StreamOwner, epoch: SsrcBlock) -> Self {
+    pub fn for_new_owner(&self, owner: StreamOwner, ssrc_block: SsrcBlock) -> Self {
         let peer = self.peer();
-        let stream =
-            Self { epoch: Some(epoch), ..Self::new(self.id, owner, self.kind, self.port(), &peer, Some(self)) };
+        let stream = Self {
+            ssrc_block: Some(ssrc_block),
+            ..Self::new(self.id, owner, self.kind, self.port(), &peer, Some(self))
+        };
         stream.reset_media_times();
         stream
     }
@@ -144,8 +146,8 @@ impl Stream {
     }
 
     /// Marks the peer as another server, and latches each flow to the address in the SDP.
-    pub fn pin(&mut self) {
-        self.is_pinned = true;
+    pub fn mark_as_server(&mut self) {
+        self.is_to_server = true;
         self.flows().for_each(|flow| flow.latch_to(flow.declared));
     }
 

@@ -34,19 +34,19 @@ struct Envelope {
     /// When the input was posted, if it is a Floor Request or a Transmission Request. The access time is measured from
     /// this moment.
     requested_at: Option<Moment>,
-    _offer_guard: Option<OfferGuard>,
+    _queued_guard: Option<QueuedGuard>,
 }
 
-/// A guard that decrements [`ActorMailbox::offered`] when its envelope is dropped.
-struct OfferGuard(Arc<AtomicU32>);
+/// A guard that decrements [`ActorMailbox::queued`] when its envelope is dropped.
+struct QueuedGuard(Arc<AtomicU32>);
 
 /// The sending end of an actor's mailbox.
 struct ActorMailbox {
     actor: Addr<CallActor>,
-    /// The number of offered inputs that are still queued. actix does not bound a mailbox, so we count the inputs from
-    /// other threads. Inputs from the actor's own shard need no count, because that shard shares the actor's thread and
-    /// yields to the actor after each batch.
-    offered: Arc<AtomicU32>,
+    /// The number of inputs from `try_post` that are still queued. actix does not bound a mailbox, so we count the
+    /// inputs from other threads. Inputs from the actor's own shard need no count, because that shard shares the
+    /// actor's thread and yields to the actor after each batch.
+    queued: Arc<AtomicU32>,
 }
 
 /// The call's only timer. actix polls the timer after every message, which is when the call's deadline can change.
@@ -55,7 +55,7 @@ struct CallTimer(DeadlineTimer);
 impl CallActor {
     pub fn spawn(shard: &Rc<Shard>, runner: Box<CallRunner>) {
         Self::create(|context| {
-            runner.publish(shard.index, ActorMailbox { actor: context.address(), offered: Arc::default() });
+            runner.publish(shard.index, ActorMailbox { actor: context.address(), queued: Arc::default() });
             Self { runner: Some(runner), shard: shard.clone() }
         });
     }
@@ -91,11 +91,11 @@ impl Actor for CallActor {
 }
 
 impl Envelope {
-    fn new(input: Input, offer_guard: Option<OfferGuard>) -> Self {
+    fn new(input: Input, queued_guard: Option<QueuedGuard>) -> Self {
         let kind = if let Input::Control(_, packet) = &input { ControlMessage::first_kind_in(packet) } else { None };
         let is_request = matches!(kind, Some(MessageKind::FloorRequest | MessageKind::TransmissionRequest));
         let requested_at = is_request.then(clock::now);
-        Self { input, requested_at, _offer_guard: offer_guard }
+        Self { input, requested_at, _queued_guard: queued_guard }
     }
 }
 
@@ -155,17 +155,17 @@ impl Mailbox for ActorMailbox {
         self.actor.do_send(query);
     }
 
-    fn offer(&self, input: Input, limit: u32) -> bool {
-        let has_capacity = self.offered.fetch_add(1, Relaxed) < limit;
-        let offer_guard = OfferGuard(self.offered.clone());
+    fn try_post(&self, input: Input, limit: u32) -> bool {
+        let has_capacity = self.queued.fetch_add(1, Relaxed) < limit;
+        let queued_guard = QueuedGuard(self.queued.clone());
         if has_capacity {
-            self.actor.do_send(Envelope::new(input, Some(offer_guard)));
+            self.actor.do_send(Envelope::new(input, Some(queued_guard)));
         }
         has_capacity
     }
 }
 
-impl Drop for OfferGuard {
+impl Drop for QueuedGuard {
     fn drop(&mut self) {
         self.0.fetch_sub(1, Relaxed);
     }

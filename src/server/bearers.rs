@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::call_registry::CallHandle;
 use super::node::Node;
 use crate::call::Call;
-use crate::call_media::CallMedia;
+use crate::call_streams::CallStreams;
 use crate::external::pcf::{AppSession, Bearer, IpFlow, MediaFlows};
 use crate::leg::Input;
 use crate::relay::Route;
@@ -20,7 +20,7 @@ pub struct Bearers(LegMap<AppSession>);
 
 impl Bearers {
     /// Creates, updates or deletes the application session of each of `legs`.
-    pub fn update(&mut self, node: &Node, handle: CallHandle, call: &Call, media: &CallMedia, legs: &mut Vec<LegId>) {
+    pub fn update(&mut self, node: &Node, handle: CallHandle, call: &Call, media: &CallStreams, legs: &mut Vec<LegId>) {
         let Some(pcf) = &node.pcf else { return };
         legs.sort();
         legs.dedup();

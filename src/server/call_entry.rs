@@ -31,7 +31,7 @@ pub struct CallEntry {
     pub trace: Option<Arc<CallTrace>>,
     pub mailbox: Box<dyn Mailbox>,
     /// Whether the mailbox holds an [`Input::AnyUserChanged`].
-    pub has_missed_changes: AtomicBool,
+    pub has_user_change_queued: AtomicBool,
 }
 
 /// The mailbox of a call's actor.
@@ -39,9 +39,9 @@ pub trait Mailbox: Send + Sync {
     /// Queues an input, however many inputs are waiting.
     fn post(&self, input: Input);
 
-    /// Queues an input unless `limit` offered inputs are waiting, and returns whether the input was queued. This method
+    /// Queues an input unless `limit` such inputs are waiting, and returns whether the input was queued. This method
     /// is for inputs that a peer can cause at will.
-    fn offer(&self, input: Input, limit: u32) -> bool;
+    fn try_post(&self, input: Input, limit: u32) -> bool;
 
     /// Queues a query. A call that has ended drops the query without a reply.
     fn query_participants(&self, _: ParticipantQuery) {}
@@ -72,14 +72,14 @@ impl CallRegistry {
 impl CallEntry {
     /// Queues an input if the mailbox has room. A group call has a higher limit, because every participant may respond
     /// to one message at the same moment.
-    pub fn offer(&self, input: Input) -> bool {
-        self.mailbox.offer(input, if self.is_group { 4 * CallRules::MAX_PARTICIPANTS as u32 } else { 64 })
+    pub fn try_post(&self, input: Input) -> bool {
+        self.mailbox.try_post(input, if self.is_group { 4 * CallRules::MAX_PARTICIPANTS as u32 } else { 64 })
     }
 
     /// Notifies the call that a user's bindings or location have changed. If the mailbox is full, the change is not
     /// lost: the call is asked to check every member instead.
     pub fn notify_user_changed(&self, user: &Identity) {
-        if !self.offer(Input::UserChanged(user.clone())) && !self.has_missed_changes.swap(true, SeqCst) {
+        if !self.try_post(Input::UserChanged(user.clone())) && !self.has_user_change_queued.swap(true, SeqCst) {
             self.mailbox.post(Input::AnyUserChanged);
         }
     }
@@ -115,7 +115,7 @@ pub fn post_media_event(calls: &CallRegistry, counters: &Counters, owner: Stream
         MediaEvent::UnpermittedMedia => Input::UnpermittedMedia(leg),
         MediaEvent::KeyFrameRequest(ssrc) => Input::KeyFrameRequest(leg, ssrc),
     };
-    if calls.read(CallHandle::from_bits(call), |entry| entry.is_some_and(|entry| !entry.offer(input))) {
+    if calls.read(CallHandle::from_bits(call), |entry| entry.is_some_and(|entry| !entry.try_post(input))) {
         counters.increment(Counter::DroppedControlFlood);
     }
 }

@@ -9,7 +9,7 @@ use nix::unistd::{SysconfVar, sysconf};
 
 use super::memory::HIGH_PERCENT;
 use crate::config::Threads;
-use crate::transport::{SpareSockets, URGENT_RESERVE};
+use crate::transport::{OverflowSockets, URGENT_RESERVE};
 
 /// The memory of an idle private call with the transactions that set it up, as measured in docs/performance.md.
 const BYTES_FOR_A_CALL: u64 = 11_000;
@@ -49,7 +49,7 @@ pub fn connections_allowed(wanted: usize, threads: Threads) -> usize {
     let Some(limit) = soft_limit(Resource::RLIMIT_NOFILE) else { return wanted };
     let open = fs::read_dir("/proc/self/fd").map_or(0, Iterator::count);
     let for_threads = DESCRIPTORS_FOR_A_THREAD * (threads.shards + threads.workers);
-    let reserved = open + for_threads + OTHER_DESCRIPTORS + URGENT_RESERVE + 2 * SpareSockets::MAX_COUNT;
+    let reserved = open + for_threads + OTHER_DESCRIPTORS + URGENT_RESERVE + 2 * OverflowSockets::MAX_COUNT;
     let allowed = (limit as usize).saturating_sub(reserved).max(1);
     if allowed < wanted {
         tracing::warn!(

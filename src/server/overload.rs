@@ -32,7 +32,7 @@ pub enum LoadClass {
     /// A SUBSCRIBE or a MESSAGE.
     SubscribeOrMessage,
     /// A request that starts nothing. It changes or ends a dialog, or only asks for a response.
-    Maintenance,
+    StartsNothing,
 }
 
 /// The overload state of the whole server.
@@ -52,7 +52,7 @@ struct Fingerprints {
 }
 
 impl LoadClass {
-    pub const ALL: [Self; 4] = [Self::Call, Self::Registration, Self::SubscribeOrMessage, Self::Maintenance];
+    pub const ALL: [Self; 4] = [Self::Call, Self::Registration, Self::SubscribeOrMessage, Self::StartsNothing];
 }
 
 impl Overload {

@@ -26,20 +26,20 @@ pub struct Router {
 impl Inbox for Router {
     fn deliver(&self, bytes: Bytes, source: Hop) {
         let was_shed = source.transport == Transport::Udp && self.node.overload.has_shed(clock::now(), &bytes);
-        self.report(match Inbound::parse(bytes, source) {
+        self.deliver_event(match Inbound::parse(bytes, source) {
             Inbound::Message(request, source) if was_shed && request.status().is_none() => {
-                Inbound::Shed(request, source)
+                Inbound::RetransmissionOfShed(request, source)
             }
             inbound => inbound,
         });
     }
 
-    fn report(&self, inbound: Inbound) {
+    fn deliver_event(&self, inbound: Inbound) {
         let inbox = &self.inboxes[self.node.shards.of(inbound.call_id())];
         // Responses, ACKs and urgent requests must not be dropped, because over TCP no sender would retransmit them. So
         // ordinary requests may fill only three quarters of the queue.
         let would_wait = || match &inbound {
-            Inbound::Message(message, source) | Inbound::Shed(message, source) => {
+            Inbound::Message(message, source) | Inbound::RetransmissionOfShed(message, source) => {
                 message.status().is_none() && classify(&self.node, message, *source).queue.is_some()
             }
             _ => false,

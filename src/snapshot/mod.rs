@@ -63,7 +63,7 @@ pub enum Part {
 pub enum Change {
     /// The parts that have changed. `None` deletes the part.
     Parts(Vec<(PartId, Option<Part>)>),
-    Ended,
+    Deleted,
 }
 
 impl Call {

@@ -82,7 +82,7 @@ impl Store {
         };
         let (requests, receiver) = mpsc::channel();
         let handle = StoreHandle { requests, pending: pending.clone(), observer: observer.clone(), is_shared };
-        dropped.into_iter().for_each(|number| handle.save_call(number, Change::Ended));
+        dropped.into_iter().for_each(|number| handle.save_call(number, Change::Deleted));
         handle.save_in_background(outdated);
         let (unsaved, calls_due) = Default::default();
         let writer = StoreWriter { backend, observer, pending, records_flush, unsaved, calls_due };

@@ -14,7 +14,7 @@ pub trait Inbox: Send + Sync + 'static {
     fn deliver(&self, bytes: Bytes, source: Hop);
 
     /// Delivers any other event, such as a keep-alive response, a closed connection or an undeliverable message.
-    fn report(&self, inbound: Inbound);
+    fn deliver_event(&self, inbound: Inbound);
 
     /// Whether to drop a message without delivering it. Called only while messages arrive faster than they are read.
     fn should_shed(&self, _message: &[u8], _: Transport) -> bool {
@@ -56,6 +56,6 @@ pub fn report_undeliverable(inbox: &dyn Inbox, bytes: Bytes) {
         .and_then(|cseq| Some(cseq + 2 + memchr::memchr(b'\n', &bytes[cseq + 2..])?))
         .and_then(|end| Message::parse(bytes.slice(..=end)).ok());
     if let Some(head) = head {
-        inbox.report(Inbound::Undeliverable(head.into()));
+        inbox.deliver_event(Inbound::Undeliverable(head.into()));
     }
 }

@@ -20,7 +20,7 @@ use self::connections::Connections;
 pub use self::connections::URGENT_RESERVE;
 use self::inbox::report_undeliverable;
 pub use self::inbox::{Inbox, SocketOperation};
-pub use self::overflow_sockets::{SpareSockets, is_buffer_full};
+pub use self::overflow_sockets::{OverflowSockets, is_buffer_full};
 pub use self::socket::bind_udp;
 use self::tcp::TcpTransport;
 pub use self::tcp::{AsyncStream, listen};
@@ -61,7 +61,7 @@ impl Listener {
 pub struct Network {
     /// Each UDP socket, with its advertised address.
     udp: Vec<(SocketAddr, UdpSocket)>,
-    spares: SpareSockets,
+    overflow_sockets: OverflowSockets,
     tcp: Arc<TcpTransport>,
     inbox: Arc<dyn Inbox>,
 }
@@ -85,7 +85,7 @@ impl Network {
             listeners.iter().map(|own| (own.advertised.address.ip(), own.bound.address.ip())).collect();
         let (connections, inbox) = (Connections::new(max_connections), Arc::new(inbox));
         let tcp = TcpTransport { bound_addresses, connections, tls: tls.into(), class, inbox: inbox.clone() }.into();
-        Ok(Arc::new(Self { udp, spares: SpareSockets::default(), tcp, inbox }))
+        Ok(Arc::new(Self { udp, overflow_sockets: OverflowSockets::default(), tcp, inbox }))
     }
 
     /// Receives from a listener for as long as the future is polled.
@@ -131,7 +131,9 @@ impl Network {
         let Some((own, socket)) = self.udp.iter().find(|(own, _)| *own == hop.local).or(self.udp.first()) else {
             return false;
         };
-        let Err(error) = self.spares.send(socket, |socket| udp::send(socket, bytes, hop.remote)) else { return true };
+        let Err(error) = self.overflow_sockets.send(socket, |socket| udp::send(socket, bytes, hop.remote)) else {
+            return true;
+        };
         // These errors concern only one peer, and may be left over from an earlier datagram.
         if !matches!(error.kind(), ErrorKind::ConnectionRefused | ErrorKind::HostUnreachable) {
             self.inbox.report_failure(SocketOperation::Send(hop.remote), *own, &error);

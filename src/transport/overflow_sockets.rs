@@ -17,9 +17,9 @@ use crate::wire::TrafficClass;
 
 /// The open spare sockets, each with its address. At the limit, the oldest is closed to make room for a new one.
 #[derive(Default)]
-pub struct SpareSockets(Mutex<VecDeque<(SocketAddr, UdpSocket)>>);
+pub struct OverflowSockets(Mutex<VecDeque<(SocketAddr, UdpSocket)>>);
 
-impl SpareSockets {
+impl OverflowSockets {
     pub const MAX_COUNT: usize = 16;
 
     /// Calls `send` with `socket`, and then with a spare socket if the buffer of `socket` is full.

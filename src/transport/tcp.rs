@@ -218,20 +218,20 @@ impl Connection {
                 Ok(Some(Framed::Message(bytes))) if self.is_over_limit => {
                     let Ok(message) = Message::parse(bytes) else { return Ok(None) };
                     if !(inbox.may_be_urgent(&message, self.hop) && self.tcp.connections.has_urgent_reserve()) {
-                        inbox.report(Inbound::OverConnectionLimit(message.into(), self.hop));
+                        inbox.deliver_event(Inbound::OverConnectionLimit(message.into(), self.hop));
                         return Ok(None);
                     }
                     self.is_over_limit = false;
-                    inbox.report(Inbound::Message(message.into(), self.hop));
+                    inbox.deliver_event(Inbound::Message(message.into(), self.hop));
                 }
                 Ok(Some(Framed::Message(bytes))) if is_behind && inbox.should_shed(&bytes, self.hop.transport) => {}
                 // The message is copied, because a slice would keep the whole buffer alive.
                 Ok(Some(Framed::Message(bytes))) => inbox.deliver(Bytes::copy_from_slice(&bytes), self.hop),
                 Ok(Some(Framed::Ping)) => self.write(stream, vec![Bytes::from_static(PONG)]).await?,
-                Ok(Some(Framed::Pong)) => inbox.report(Inbound::Pong(self.hop, None)),
+                Ok(Some(Framed::Pong)) => inbox.deliver_event(Inbound::Pong(self.hop, None)),
                 Ok(None) => return Ok(Some(progress)),
                 Err(FramingError(malformed)) => {
-                    inbox.report(Inbound::Malformed(malformed, self.hop));
+                    inbox.deliver_event(Inbound::Malformed(malformed, self.hop));
                     return Ok(None);
                 }
             }
@@ -255,7 +255,7 @@ impl Connection {
 impl Drop for Connection {
     fn drop(&mut self) {
         if self.tcp.connections.remove(self.hop) {
-            self.tcp.inbox.report(Inbound::Closed(self.hop, std::mem::take(&mut self.cause)));
+            self.tcp.inbox.deliver_event(Inbound::Closed(self.hop, std::mem::take(&mut self.cause)));
         }
         while let Ok(bytes) = self.queue.try_recv() {
             report_undeliverable(&*self.tcp.inbox, bytes);

@@ -80,7 +80,7 @@ fn handle_datagram(socket: &UdpSocket, datagram: &[u8], source: Hop, inbox: &dyn
     if let Some(response) = stun::response(datagram, source.remote) {
         let _ = send(socket, &response, source.remote);
     } else if let Some(mapped) = stun::mapped_address(datagram) {
-        inbox.report(Inbound::Pong(source, Some(mapped)));
+        inbox.deliver_event(Inbound::Pong(source, Some(mapped)));
     } else if !datagram.trim_ascii().is_empty() {
         inbox.deliver(Bytes::copy_from_slice(datagram), source);
     }

@@ -82,7 +82,7 @@ pub struct Host {
 struct Mailboxes {
     /// Each queued input, with the shard and the handle of its call.
     inputs: VecDeque<(usize, CallHandle, Input)>,
-    /// Every mailbox refuses offered inputs, as if a flood had filled the mailbox.
+    /// Every mailbox refuses `try_post`, as if a flood had filled the mailbox.
     is_full: bool,
 }
 
@@ -382,7 +382,7 @@ impl Mailbox for SimulatedMailbox {
         self.mailboxes.lock().inputs.push_back((self.shard, self.call, input));
     }
 
-    fn offer(&self, input: Input, limit: u32) -> bool {
+    fn try_post(&self, input: Input, limit: u32) -> bool {
         let mailboxes = &mut *self.mailboxes.lock();
         let waiting = mailboxes.inputs.iter().filter(|(_, call, _)| *call == self.call).count();
         let has_room = !mailboxes.is_full && waiting < limit as usize;

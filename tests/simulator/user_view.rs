@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use callout::internals::client::core::{CallInfo, CallNumber, Output};
+use callout::internals::client::core::{CallNumber, CallProperties, Output};
 use callout::{Event, Identity, Update, Urgency};
 
 /// The calls, emergencies and alerts that an application would show to the user of one client.
@@ -31,7 +31,7 @@ pub struct ShownCall {
 }
 
 impl UserView {
-    pub fn add_call(&mut self, id: CallNumber, call_info: &CallInfo) {
+    pub fn add_call(&mut self, id: CallNumber, call_info: &CallProperties) {
         let (is_private, urgency) = (!call_info.kind.is_group(), call_info.urgency);
         let group_or_peer = call_info.peer.clone().filter(|_| is_private || call_info.is_outgoing);
         self.private_emergencies.extend(group_or_peer.clone().filter(|_| is_private && urgency == Urgency::Emergency));

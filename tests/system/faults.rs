@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use callout::Service::McPtt;
 use callout::internals::observe::Fault;
-use callout::internals::transport::{SpareSockets, bind_udp, threads};
+use callout::internals::transport::{OverflowSockets, bind_udp, threads};
 use callout::{CallOptions, Config, Event, Server};
 
 use crate::cluster::run;
@@ -99,7 +99,7 @@ fn a_socket_full_of_datagrams_awaiting_arp_still_sends_and_receives_and_keeps_it
     let [socket, reachable] =
         ["10.77.0.1:5060", "10.77.0.1:5070"].map(|address| bind_udp(address.parse().unwrap()).unwrap());
     socket2::SockRef::from(&socket).set_send_buffer_size(64 << 10).unwrap();
-    let (spares, mut buffer) = (SpareSockets::default(), [0; 16]);
+    let (spares, mut buffer) = (OverflowSockets::default(), [0; 16]);
     let send = |bytes: &[u8], to: &str| spares.send(&socket, |socket| socket.send_to(bytes, to).map(drop));
     // Send more than any spare socket can hold.
     (0..6000).for_each(|number| send(&[0; 1400], &format!("10.77.1.{}:5060", 1 + number % 200)).unwrap());

@@ -2,7 +2,7 @@
 //!
 //! The tests are a crate of their own because tests inside the library would make Cargo compile the library twice.
 
-mod call_media;
+mod call_streams;
 mod cli;
 mod client;
 mod config;

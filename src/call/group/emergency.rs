@@ -176,7 +176,7 @@ impl GroupCall {
 
     /// A notification about the group that names the calling user, and has no indications yet.
     pub fn new_notification(&self, context: &CallContext<'_>) -> EmergencyNotification {
-        let (scope, stated_at) = (self.kind().scope(), context.state_timestamp());
+        let (scope, stated_at) = (self.kind().scope(), context.emergency_state_time());
         let mut notification = EmergencyNotification::about(self.service, scope, &self.id, stated_at);
         notification.info.calling_user = self.info.calling_user.clone();
         notification
@@ -203,7 +203,7 @@ impl GroupCall {
 
     /// Callout's own element for the info body of an invitation or a 200.
     pub fn callout_extension(&self, context: &CallContext<'_>) -> CalloutExtension {
-        let stated_at = Some(context.state_timestamp());
+        let stated_at = Some(context.emergency_state_time());
         CalloutExtension { stated_at, media: self.media_statement(), ..CalloutExtension::default() }
     }
 

@@ -102,7 +102,7 @@ impl PrivateCall {
         }
         self.emergency_expires_at = None;
         for leg in [CALLER, CALLEE] {
-            let (user, stated_at) = (&self.party(leg).user.id, context.state_timestamp());
+            let (user, stated_at) = (&self.party(leg).user.id, context.emergency_state_time());
             let mut notification = EmergencyNotification::about(self.service, EmergencyScope::Private, user, stated_at);
             notification.info.emergency = Some(false);
             self.notify_by_reinvite(context, leg, &notification);

@@ -3,7 +3,7 @@
 
 use std::net::SocketAddr;
 
-use super::state::{PrivateCallStage, PrivateSetup, directions, raised_by_invitation, with_identity};
+use super::state::{PrivateCallStage, PrivateSetup, directions, initial_urgencies, with_identity};
 use crate::leg::{CallContext, Sides, build_answer, open_paths, opposite};
 use crate::media_plane_control::server::{ControlServer, ParticipantInfo};
 use crate::procedure::private_call::{forwarded_response_content, private_call_role};
@@ -24,9 +24,9 @@ impl PrivateSetup {
         sides: &mut Sides,
         callee: &CallParty,
     ) -> Result<(), Refusal> {
-        let invitation = &self.shared.invitation;
-        let control = control_offer(invitation.service, callee, self.header_ssrc);
-        self.shared.fork.send_due_invites(context, sides, invitation, Some(callee), None, control)
+        let invitation = &self.two_party.invitation;
+        let control = control_offer(invitation.service, callee, self.control_ssrc);
+        self.two_party.fork.send_due_invites(context, sides, invitation, Some(callee), None, control)
     }
 
     /// 10.2.2.3.1.1, on a 180. Other provisional responses are passed on in the same way.
@@ -39,11 +39,11 @@ impl PrivateSetup {
         response: &Message,
         source: SocketAddr,
     ) {
-        if let Some(status) = self.shared.record_provisional(leg, response) {
+        if let Some(status) = self.two_party.record_provisional(leg, response) {
             // Steps 1 to 3: the response has the callee's P-Asserted-Identity and Warning headers.
             let content = with_identity(context, callee, response, source, forwarded_response_content(response));
             // Step 4.
-            self.shared.caller.send_progress(context, sides.leg(CALLER), status, content);
+            self.two_party.caller.send_progress(context, sides.leg(CALLER), status, content);
         }
     }
 
@@ -58,8 +58,8 @@ impl PrivateSetup {
         answer: &Description,
         mut content: Content,
     ) -> PrivateCallStage {
-        let (invitation, header_ssrc) = (&self.shared.invitation, self.header_ssrc);
-        let (service, state) = (invitation.service, raised_by_invitation(invitation));
+        let (invitation, header_ssrc) = (&self.two_party.invitation, self.control_ssrc);
+        let (service, state) = (invitation.service, initial_urgencies(invitation));
 
         // Step 7, and 10.2.2.4.1 step 2 on a 200: start the media plane. This comes first, because the SDP answer says
         // whether the caller's implicit request was granted.

@@ -55,9 +55,9 @@ pub enum PrivateCallStage {
 
 /// The state of a private call until the callee answers.
 pub struct PrivateSetup {
-    pub(super) shared: TwoPartySetup,
+    pub(super) two_party: TwoPartySetup,
     /// The SSRC that we ask for in the header of the control messages that we receive.
-    pub(super) header_ssrc: Ssrc,
+    pub(super) control_ssrc: Ssrc,
 }
 
 impl PrivateCall {
@@ -78,12 +78,12 @@ impl PrivateCall {
             parties,
             sides: Sides::new(service, caller),
             expires_at: None,
-            raised: raised_by_invitation(&invitation),
+            raised: initial_urgencies(&invitation),
             emergency_expires_at: invitation.emergency.as_ref().and_then(|emergency| emergency.state.expires_at),
             called_alias: invitation.info.called_alias.clone(),
             stage: PrivateCallStage::Inviting(Box::new(PrivateSetup {
-                shared: TwoPartySetup::new(invitation, devices),
-                header_ssrc: Ssrc::default(),
+                two_party: TwoPartySetup::new(invitation, devices),
+                control_ssrc: Ssrc::default(),
             })),
         })
     }
@@ -94,10 +94,10 @@ impl PrivateCall {
             (Input::Start, PrivateCallStage::Inviting(setup)) => {
                 context.media.set_urgency(self.raised[CALLER.index()]);
                 // 10.2.2.3.1.2 steps 12 and 13: a REFER gets its 200 before the callee is invited.
-                setup.shared.start(context, &mut self.sides, ReferResponse::AtOnce, settings.ring_time)?;
-                setup.header_ssrc = Ssrc(context.random.random());
+                setup.two_party.start(context, &mut self.sides, ReferResponse::AtOnce, settings.ring_time)?;
+                setup.control_ssrc = Ssrc(context.random.random());
                 // 10.2.2.4.1 step 9: start the private call timer.
-                let limit = max_duration(&setup.shared.invitation, &self.parties, settings);
+                let limit = max_duration(&setup.two_party.invitation, &self.parties, settings);
                 self.expires_at = limit.map(|limit| context.now + limit);
                 setup.send_due_invites(context, &mut self.sides, &self.parties[CALLEE.index()])?;
             }
@@ -125,7 +125,7 @@ impl PrivateCall {
 
     pub fn deadline(&self) -> Option<Moment> {
         let stage = match &self.stage {
-            PrivateCallStage::Inviting(setup) => setup.shared.deadline(),
+            PrivateCallStage::Inviting(setup) => setup.two_party.deadline(),
             PrivateCallStage::WithControl(control_server) => control_server.deadline(),
             PrivateCallStage::WithoutControl { check_at, .. } => Some(*check_at),
         };
@@ -151,10 +151,10 @@ impl PrivateCall {
                 setup.forward_provisional(context, sides, callee, leg, &response, source);
             }
             (SessionEvent::Answered(response, sdp, source), PrivateCallStage::Inviting(setup)) => {
-                setup.shared.fork.record_answer(leg, callee);
+                setup.two_party.fork.record_answer(leg, callee);
                 sides.legs.keep_only_callee(context, leg);
-                let answer = setup.shared.read_answer(context, sdp.as_ref())?;
-                setup.shared.connect_streams(context, sides, &answer)?;
+                let answer = setup.two_party.read_answer(context, sdp.as_ref())?;
+                setup.two_party.connect_streams(context, sides, &answer)?;
                 // 10.2.2.3.1.1 steps 1, 3 and 4 on a 200: pass the Warning headers and the P-Asserted-Identity on.
                 let content = with_identity(context, callee, &response, source, forwarded_response_content(&response));
                 self.stage = setup.accept_caller(context, sides, &self.parties, &answer, content);
@@ -162,11 +162,11 @@ impl PrivateCall {
             }
             (SessionEvent::Rejected(response), PrivateCallStage::Inviting(setup)) => {
                 sides.legs.remove(context, leg);
-                setup.shared.fork.record_rejection(leg, &callee.user.id, &response)?;
+                setup.two_party.fork.record_rejection(leg, &callee.user.id, &response)?;
                 setup.send_due_invites(context, sides, callee)?;
             }
             (SessionEvent::Failed(failure), PrivateCallStage::Inviting(setup)) => {
-                setup.shared.fork.handle_failure(context, &mut sides.legs, leg, failure);
+                setup.two_party.fork.handle_failure(context, &mut sides.legs, leg, failure);
                 setup.send_due_invites(context, sides, callee)?;
             }
             // A connected call has no initial INVITE in progress.
@@ -200,9 +200,11 @@ impl PrivateCall {
             self.lower_urgency(context, [Urgency::Normal; 2]);
         }
         match &mut self.stage {
-            PrivateCallStage::Inviting(setup) if has_expired => return Err(no_answer(setup.shared.fork.clause).into()),
+            PrivateCallStage::Inviting(setup) if has_expired => {
+                return Err(no_answer(setup.two_party.fork.clause).into());
+            }
             PrivateCallStage::Inviting(setup) => {
-                setup.shared.handle_timeout(context, &mut self.sides.legs)?;
+                setup.two_party.handle_timeout(context, &mut self.sides.legs)?;
                 setup.send_due_invites(context, &mut self.sides, &self.parties[CALLEE.index()])?;
             }
             // 10.2.2.4.1, on expiry of the private call timer.
@@ -235,7 +237,7 @@ impl PrivateCall {
 }
 
 /// The urgency of each party at the start. Only the caller can have raised an emergency.
-pub fn raised_by_invitation(invitation: &Invitation) -> [Urgency; 2] {
+pub fn initial_urgencies(invitation: &Invitation) -> [Urgency; 2] {
     let callers = invitation.emergency.as_ref().map(|emergency| emergency.state.kind.urgency());
     [callers.unwrap_or_default(), Urgency::Normal]
 }

@@ -9,7 +9,7 @@ use rand::rngs::StdRng;
 
 use super::authenticator::Authenticator;
 use super::emergency::{Counterpart, OwnEmergency, UnfinishedCancellation};
-use super::ids::REGISTRATION;
+use super::handles::REGISTRATION;
 use super::{CallNumber, Channel, Device, LEG, OperationId, Output};
 use crate::client::{CallOptions, Event, Update};
 use crate::sip::{self, Branch, Command, Dialog, DialogAddresses, LegId, RequestKind, Session};

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use bytes::Bytes;
 
-use super::{CallInfo, CallNumber, Channel, Focus, OperationId};
+use super::{CallNumber, CallProperties, Channel, Focus, OperationId};
 use crate::client::{ClientError, Event, Update};
 use crate::sip::Hop;
 use crate::wire::Urgency;
@@ -23,7 +23,7 @@ pub enum Output {
         urgency: Urgency,
     },
     /// A new incoming call. This output comes before the call's first event.
-    NewCall(CallNumber, CallInfo),
+    NewCall(CallNumber, CallProperties),
     /// The group and session identity of a group call. This output comes before the call rings or connects.
     FocusKnown(CallNumber, Focus),
     /// Whether the call's media is protected. This output comes just before `Connected` and `ProtectionChanged`.

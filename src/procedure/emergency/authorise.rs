@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::indications::invalid_indications;
-use super::notification::{EmergencyNotification, state_timestamp};
+use super::notification::{EmergencyNotification, emergency_state_time};
 use crate::procedure::{CallParty, Clause, Refusal, RequestContext};
 use crate::sip::Rejection;
 use crate::state::EmergencyState;
@@ -98,7 +98,7 @@ impl<'a> EmergencyAuthorisation<'a> {
                     .map_err(|reason| self.refusal_with(Info { alert: no_alert, ..info_with(kind, false) }, reason))?;
                 if kind.urgency() < current {
                     let mut info = info_with(kind, false).with_indication(EmergencyKind::Emergency, self.scope, true);
-                    info.callout.stated_at = Some(state_timestamp(context));
+                    info.callout.stated_at = Some(emergency_state_time(context));
                     let reason = format!("{} is in an emergency already", self.target);
                     return Ok(EmergencyDecision { granted: None, partial_refusal: Some(refuse_part(info, reason)) });
                 }
@@ -208,7 +208,7 @@ impl<'a> EmergencyAuthorisation<'a> {
     /// A notification from this user to all other users concerned, with no indications yet.
     pub fn notification(&self, context: &RequestContext<'_>) -> EmergencyNotification {
         let mut notification =
-            EmergencyNotification::about(self.service, self.scope, self.target, state_timestamp(context));
+            EmergencyNotification::about(self.service, self.scope, self.target, emergency_state_time(context));
         notification.info.calling_user = Some(self.party.user.id.clone());
         notification.sender = Some((self.party.user.id.clone(), self.party.client_id.clone()));
         notification

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::authorise::{EmergencyAuthorisation, alert_clause};
-use super::notification::state_timestamp;
+use super::notification::emergency_state_time;
 use crate::procedure::{Refusal, RequestContext};
 use crate::state::EmergencyState;
 use crate::wire::sip::Status;
@@ -56,7 +56,7 @@ impl EmergencyAuthorisation<'_> {
         if cancellation.cancellation_time != Some(CancellationTime::Unknown) || named.iter().all(has_order) {
             return Ok(());
         }
-        let (stated_at, request_id) = (Some(state_timestamp(context)), cancellation.request_id);
+        let (stated_at, request_id) = (Some(emergency_state_time(context)), cancellation.request_id);
         let info = Info::from(CalloutExtension { stated_at, request_id, ..CalloutExtension::default() });
         let cause = "the client needs the server's time to order its cancellation, and will ask again";
         let refusal = Refusal::with_status(Status::CONDITIONAL_REQUEST_FAILED, alert_clause(self.service), cause);

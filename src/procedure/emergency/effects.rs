@@ -11,7 +11,7 @@ use crate::wire::Identity;
 
 /// The work that is left for the server after a procedure has returned. No procedure waits for this work.
 #[derive(Debug, Default)]
-pub struct Effects {
+pub struct EmergencyEffects {
     /// The changes of state, for the log and the store.
     pub transitions: Vec<(Arc<EmergencyState>, EmergencyTransition)>,
     /// The notifications to send by MESSAGE.
@@ -57,7 +57,7 @@ pub enum EmergencyTransition {
     CallEnded,
 }
 
-impl Effects {
+impl EmergencyEffects {
     /// Records the same transition for each of `records`. Returns whether there were any.
     pub fn record_transitions(&mut self, records: Vec<Arc<EmergencyState>>, transition: &EmergencyTransition) -> bool {
         let has_any = !records.is_empty();

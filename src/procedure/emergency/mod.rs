@@ -18,8 +18,8 @@ pub use self::authorise::{EmergencyAuthorisation, EmergencyDecision, PartialRefu
 pub use self::clearing::{clear_by_operator, end_adhoc_states, end_expired};
 pub use self::cluster_sync::{sync_group_state, sync_raised_state, sync_user};
 pub use self::delivery::{PendingNotifications, record_first_delivery};
-pub use self::effects::{Departure, Effects, EmergencyTransition, MissingKey};
-pub use self::notification::{EmergencyNotification, Recipients, notification_messages, state_timestamp};
+pub use self::effects::{Departure, EmergencyEffects, EmergencyTransition, MissingKey};
+pub use self::notification::{EmergencyNotification, Recipients, emergency_state_time, notification_messages};
 pub use self::redelivery::{handle_departure, mark_deliveries_unconfirmed, redeliveries_for, users_concerned};
 pub use self::resource_priority::check_resource_priority;
 pub use self::state_change::EmergencyDetails;

@@ -81,7 +81,7 @@ impl EmergencyNotification {
 
     /// A notification about the group or the user that is the target of `record`, with no indications yet.
     pub fn about_target_of(record: &EmergencyState, context: &RequestContext<'_>) -> Self {
-        Self::about(record.service, record.scope, &record.target, state_timestamp(context))
+        Self::about(record.service, record.scope, &record.target, emergency_state_time(context))
     }
 
     pub fn alert(&self) -> Option<&Arc<EmergencyState>> {
@@ -104,7 +104,7 @@ impl EmergencyNotification {
     }
 }
 
-pub fn state_timestamp(context: &RequestContext<'_>) -> StatementTime {
+pub fn emergency_state_time(context: &RequestContext<'_>) -> StatementTime {
     context.state.emergencies.next_statement_time(context.unix_time)
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::authorise::EmergencyAuthorisation;
 use super::cancellation::Cancellation;
-use super::effects::{Effects, EmergencyTransition};
+use super::effects::{EmergencyEffects, EmergencyTransition};
 use super::notification::{EmergencyNotification, Recipients};
 use crate::procedure::RequestContext;
 use crate::state::EmergencyState;
@@ -30,7 +30,7 @@ impl EmergencyAuthorisation<'_> {
         indications: Indications,
         details: EmergencyDetails,
         context: &RequestContext<'_>,
-        effects: &mut Effects,
+        effects: &mut EmergencyEffects,
     ) -> (EmergencyNotification, bool) {
         let mut notification = self.notification(context);
         match indications {
@@ -102,7 +102,7 @@ impl EmergencyAuthorisation<'_> {
         kind: EmergencyKind,
         details: &EmergencyDetails,
         context: &RequestContext<'_>,
-        effects: &mut Effects,
+        effects: &mut EmergencyEffects,
     ) -> Arc<EmergencyState> {
         let settings = context.settings.of(self.service);
         let expires_at = match (kind, self.scope) {
@@ -137,7 +137,7 @@ impl EmergencyAuthorisation<'_> {
         kind: EmergencyKind,
         cancellation: Cancellation,
         context: &RequestContext<'_>,
-        effects: &mut Effects,
+        effects: &mut EmergencyEffects,
     ) -> Vec<Arc<EmergencyState>> {
         let is_meant = |raised: &EmergencyState| !cancellation.precedes(&self.party.user.id, raised);
         self.clear(kind, &self.cancelled(), is_meant, context, effects)
@@ -150,7 +150,7 @@ impl EmergencyAuthorisation<'_> {
         transition: &EmergencyTransition,
         is_meant: impl Fn(&EmergencyState) -> bool,
         context: &RequestContext<'_>,
-        effects: &mut Effects,
+        effects: &mut EmergencyEffects,
     ) -> Vec<Arc<EmergencyState>> {
         let is_cleared = |raised: &EmergencyState| raised.kind == kind && self.covers(raised) && is_meant(raised);
         let cleared = [self.target, &self.party.user.id]
@@ -167,7 +167,7 @@ impl EmergencyAuthorisation<'_> {
         owner: Identity,
         notification: &mut EmergencyNotification,
         context: &RequestContext<'_>,
-        effects: &mut Effects,
+        effects: &mut EmergencyEffects,
     ) -> bool {
         let sender = &self.party.user.id;
         let target = self.target_of_alert(&owner);

@@ -27,7 +27,7 @@ pub fn admit_adhoc_invite(
     // An INVITE to a session identity rejoins a running call. Steps 1, 6 and 9 do not refuse such an INVITE.
     let is_new_call = request.session().is_none();
 
-    // Before step 1, `admission.rs` has refused a required but unknown Resource-Priority with 417 (RFC 4412).
+    // Before step 1, `entry_points.rs` has refused a required but unknown Resource-Priority with 417 (RFC 4412).
     //
     // Step 1: the server has the resources for another call. Otherwise 500 with Retry-After. An emergency or an
     // imminent peril is exempt.

@@ -136,8 +136,12 @@ pub fn forward_group_call(
         ..Invitation::new(service, user.clone(), group.clone().unwrap_or(user), request.info, offer)
     };
     let CallRequest { message, return_hop, entries, sender, .. } = request;
-    let call =
-        OriginatedCall { invitation, caller: CallParty { permit, ..caller.without_permit() }, message, return_hop };
+    let call = OriginatedCall {
+        invitation,
+        caller: CallParty { call_count: permit, ..caller.without_permit() },
+        message,
+        return_hop,
+    };
     let plan = forward_invitation(call, &entries, controller, context)?;
 
     // Joining a chat call, or starting an urgent prearranged call, affiliates the device implicitly.

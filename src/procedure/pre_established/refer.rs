@@ -16,7 +16,7 @@ use crate::procedure::private_call::{
 };
 use crate::procedure::registration::{authenticate_sender, determine_sender};
 use crate::procedure::{
-    Admitted, CallRequest, Capacity, Clause, Effects, GroupCallKind, Initiation, Refusal, RequestContext,
+    Admitted, CallRequest, Capacity, Clause, EmergencyEffects, GroupCallKind, Initiation, Refusal, RequestContext,
     drop_info_bodies, forbidden, no_called_party, session_in_uri, too_many_calls_on_server, urgency_by_header,
 };
 use crate::security::hop_protection::ProtectionPolicy;
@@ -47,7 +47,7 @@ pub fn admit_refer(
     refer: &IncomingRequest,
     session_handle: Option<Arc<SessionHandle>>,
     capacity: Capacity,
-    effects: &mut Effects,
+    effects: &mut EmergencyEffects,
     context: &mut RequestContext<'_>,
 ) -> Result<ReferOutcome, Refusal> {
     let (sender, message) = (authenticate_sender(refer, context)?, &refer.message);

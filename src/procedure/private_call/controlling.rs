@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use super::terminating::find_callee_targets;
 use crate::procedure::affiliation::resolve_callee;
-use crate::procedure::emergency::{EmergencyDecision, EmergencyDetails, check_resource_priority, state_timestamp};
+use crate::procedure::emergency::{EmergencyDecision, EmergencyDetails, check_resource_priority, emergency_state_time};
 use crate::procedure::{
-    Admitted, CALLER, CallParty, Effects, EmergencyAuthorisation, EmergencyNotification, Invitation, MediaRole,
-    OriginatedCall, PrivateCallPlan, PrivateEmergency, Refusal, RequestContext, check_media_statement,
+    Admitted, CALLER, CallParty, EmergencyAuthorisation, EmergencyEffects, EmergencyNotification, Invitation,
+    MediaRole, OriginatedCall, PrivateCallPlan, PrivateEmergency, Refusal, RequestContext, check_media_statement,
 };
 use crate::procedure_settings::Settings;
 use crate::sip::LegId;
@@ -20,7 +20,7 @@ use crate::wire::{EmergencyKind, EmergencyScope, Indications, Urgency};
 /// 10.2.2.4.2: receives the invitation of the originating participating function.
 pub fn control_private_call(
     mut call: OriginatedCall<'_>,
-    effects: &mut Effects,
+    effects: &mut EmergencyEffects,
     context: &RequestContext<'_>,
 ) -> Result<Admitted, Refusal> {
     let (service, invitation) = (call.invitation.service, &mut call.invitation);
@@ -49,7 +49,7 @@ pub fn control_private_call(
 fn invite_callee(
     OriginatedCall { mut invitation, caller, return_hop, .. }: OriginatedCall<'_>,
     claim: Option<Indications>,
-    effects: &mut Effects,
+    effects: &mut EmergencyEffects,
     context: &RequestContext<'_>,
 ) -> Result<Admitted, Refusal> {
     // Step 1: generate the INVITE (6.3.3.1.2). The new info body takes only these elements from the body of the
@@ -98,7 +98,7 @@ fn apply_emergency(
     claim: Option<Indications>,
     caller: &CallParty,
     context: &RequestContext<'_>,
-    effects: &mut Effects,
+    effects: &mut EmergencyEffects,
 ) -> Result<(), Refusal> {
     let (service, called_alias) = (invitation.service, invitation.info.called_alias.as_ref());
     let authorisation = EmergencyAuthorisation::new(service, EmergencyScope::Private, caller, &invitation.callee);
@@ -125,7 +125,7 @@ fn apply_emergency(
         invitation.info.organisation = info.organisation.clone();
     }
     // The time lets the callee ignore this indication if a later one has already arrived.
-    invitation.info.callout.stated_at = Some(state_timestamp(context));
+    invitation.info.callout.stated_at = Some(emergency_state_time(context));
     // Step 6a: add the emergency Resource-Priority.
     let priority = context.settings.of(service).resource_priorities.of(Urgency::Emergency);
     let location = notification.as_ref().and_then(|notification| notification.location.clone());

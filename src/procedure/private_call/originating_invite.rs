@@ -15,8 +15,8 @@ use super::originating_steps::{
     parse_callee, send_to_controlling_function, validate_media,
 };
 use crate::procedure::{
-    Admitted, CallKind, CallRequest, Capacity, Commencement, Effects, Refusal, RequestContext, no_called_party,
-    too_many_calls_on_server,
+    Admitted, CallKind, CallRequest, Capacity, Commencement, EmergencyEffects, Refusal, RequestContext,
+    no_called_party, too_many_calls_on_server,
 };
 use crate::wire::sip::{AnswerMode, Header};
 use crate::wire::{Right, Service, WarningCode};
@@ -28,7 +28,7 @@ use crate::wire::{Right, Service, WarningCode};
 pub fn admit_private_invite(
     request: CallRequest<'_>,
     capacity: Capacity,
-    effects: &mut Effects,
+    effects: &mut EmergencyEffects,
     context: &RequestContext<'_>,
 ) -> Result<Admitted, Refusal> {
     let service = request.service;
@@ -57,7 +57,7 @@ pub fn admit_private_invite(
 
     // MCPTT step 6, which MCVideo lacks: the caller is below its limit of private calls. Otherwise 486, warning 124.
     // An emergency or an imminent peril is exempt.
-    caller.permit = count_private_call(&request, &caller, clause.step("6"), context)?;
+    caller.call_count = count_private_call(&request, &caller, clause.step("6"), context)?;
 
     // Step 8: the INVITE has a resource list. Otherwise 403, warning 145.
     let Some(entry) = request.entries.first() else {

@@ -41,7 +41,7 @@ pub fn admit_private_refer<'a>(
     let controller = find_controlling_function(&request, &caller, step("8"), context)?;
 
     // MCPTT only: the caller is below its limit of private calls. Otherwise 486, warning 124.
-    caller.permit = count_private_call(&request, &caller, refer_clause(service), context)?;
+    caller.call_count = count_private_call(&request, &caller, refer_clause(service), context)?;
 
     // An entry that is not an identity counts as a missing list (step 4).
     let callee = parse_callee(request.entries.first().map_or("", String::as_str), step("4"))?;

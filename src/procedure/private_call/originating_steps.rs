@@ -5,8 +5,8 @@ use super::controlling::control_private_call;
 use crate::procedure::affiliation::active_alias;
 use crate::procedure::interconnect::{RemoteController, find_controller, forward_invitation};
 use crate::procedure::{
-    Admitted, CallKind, CallParty, CallRequest, Clause, Commencement, Effects, Invitation, MediaError, OriginatedCall,
-    Refusal, RequestContext, check_service_hosted, forbidden, lack_of_resources, no_called_party,
+    Admitted, CallKind, CallParty, CallRequest, Clause, Commencement, EmergencyEffects, Invitation, MediaError,
+    OriginatedCall, Refusal, RequestContext, check_service_hosted, forbidden, lack_of_resources, no_called_party,
     no_controlling_function, read_first_sdp, take_location_report, unacceptable_media,
 };
 use crate::procedure_settings::Settings;
@@ -139,7 +139,7 @@ pub fn build_invitation<'a>(
 pub fn send_to_controlling_function(
     call: OriginatedCall<'_>,
     controller: Option<RemoteController>,
-    effects: &mut Effects,
+    effects: &mut EmergencyEffects,
     context: &RequestContext<'_>,
 ) -> Result<Admitted, Refusal> {
     let Some(controller) = controller else { return control_private_call(call, effects, context) };

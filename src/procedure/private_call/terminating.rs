@@ -46,7 +46,7 @@ pub fn find_callee_targets(
     // An incoming MCPTT call is never refused for the limit of private calls, but counts towards that limit. If this
     // node acts for another node of a cluster, that node has counted the call already.
     if invitation.service == Service::McPtt && context.device_scope == DeviceScope::Cluster {
-        callee.permit = context.state.private_calls.acquire(&callee.user.id, None);
+        callee.call_count = context.state.private_calls.acquire(&callee.user.id, None);
     }
 
     // Choose automatic (6.3.2.2.5) or manual (6.3.2.2.6) commencement, on demand or on a pre-established session.

@@ -14,7 +14,7 @@ use super::call_entry::PreEmptionRank;
 use super::call_registry::{CallHandle, Slot};
 use super::node::{CallEntry, GroupCallKey, Mailbox, Node};
 use crate::call::Call;
-use crate::call_media::CallMedia;
+use crate::call_streams::CallStreams;
 use crate::observe::CallTrace;
 use crate::relay::Topology;
 use crate::server::ActorState;
@@ -26,7 +26,7 @@ use crate::wire::Urgency;
 /// runner in the server, and the simulator drives it in tests.
 pub struct CallRunner {
     pub(super) state: ActorState,
-    media: CallMedia,
+    media: CallStreams,
     bearers: Bearers,
     /// `None` for a pre-established session.
     pub(super) trace: Option<Arc<CallTrace>>,
@@ -82,7 +82,7 @@ impl CallRunner {
             Some(Call::B2bua(call)) if call.b2bua.is_gateway() => Topology::Gateway,
             _ => Topology::Pair,
         };
-        let media = CallMedia::new(node.relay.clone(), slot.handle().to_bits(), topology);
+        let media = CallStreams::new(node.relay.clone(), slot.handle().to_bits(), topology);
         let (bearers, snapshots) = Default::default();
         Box::new(Self { state, media, bearers, trace, snapshots, index, node, slot })
     }
@@ -100,7 +100,7 @@ impl CallRunner {
             rank: PreEmptionRank::of(self.state.call()),
             trace: self.trace.clone(),
             mailbox: Box::new(mailbox),
-            has_missed_changes: false.into(),
+            has_user_change_queued: false.into(),
         });
     }
 

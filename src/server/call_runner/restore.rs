@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::dirty::{DirtyScope, SnapshotTracker};
 use super::step::{StepEffects, with_call_context};
 use super::{CallRunner, IndexEntry, StepStart};
-use crate::call_media::CallMedia;
+use crate::call_streams::CallStreams;
 use crate::counters::Counter;
 use crate::leg::{ReleaseCause, RestoreError};
 use crate::observe::{CallEnd, CallTrace, Ladder};
@@ -39,7 +39,7 @@ impl CallRunner {
             CallVariant::B2bua(b2bua) if b2bua.party.is_none() => Topology::Gateway,
             _ => Topology::Pair,
         };
-        let mut media = CallMedia::new(node.relay.clone(), saved.number, topology);
+        let mut media = CallStreams::new(node.relay.clone(), saved.number, topology);
         let (state, StepEffects { effects, .. }) = with_call_context(dispatcher, now, handle, &mut media, |context| {
             catch_unwind(AssertUnwindSafe(|| ActorState::restore(context, &saved, probing_time)))
                 .unwrap_or(Err(RestoreError::Unreadable))

@@ -7,10 +7,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::dirty::{DirtyScope, SaveState};
 use super::{CallRunner, StepStart};
 use crate::call::Call;
-use crate::call_media::{CallMedia, CallMediaPlane};
+use crate::call_streams::{CallMediaPlane, CallStreams};
 use crate::counters::Counter;
 use crate::leg::{CallContext, Input, StopCause};
-use crate::procedure::{Effects, Refusal};
+use crate::procedure::{EmergencyEffects, Refusal};
 use crate::server::dispatch::Dispatcher;
 use crate::server::{CallHandle, TagMaker, TransactionOwner};
 use crate::snapshot::Change;
@@ -20,7 +20,7 @@ use crate::time::Moment;
 #[derive(Default)]
 pub(super) struct StepEffects {
     refusals: Vec<Refusal>,
-    pub effects: Effects,
+    pub effects: EmergencyEffects,
 }
 
 impl CallRunner {
@@ -43,7 +43,9 @@ impl CallRunner {
                 return ControlFlow::Continue(());
             }
             Input::AnyUserChanged => {
-                self.node.calls.read(self.handle(), |entry| entry.map(|it| it.has_missed_changes.store(false, SeqCst)));
+                self.node
+                    .calls
+                    .read(self.handle(), |entry| entry.map(|it| it.has_user_change_queued.store(false, SeqCst)));
                 input
             }
             other => other,
@@ -75,14 +77,14 @@ impl CallRunner {
         let Some(release_cause) = release_cause else { return ControlFlow::Continue(()) };
         self.record_end(now, &release_cause);
         if self.snapshots.state == SaveState::Saved {
-            dispatcher.save(handle, Change::Ended);
+            dispatcher.save(handle, Change::Deleted);
         }
         ControlFlow::Break(())
     }
 
     /// Completes a step after which the call goes on: updates the bearers, schedules the snapshot, and sends the
     /// output.
-    pub(super) fn finish_step(&mut self, dispatcher: &mut Dispatcher, before: StepStart, effects: Effects) {
+    pub(super) fn finish_step(&mut self, dispatcher: &mut Dispatcher, before: StepStart, effects: EmergencyEffects) {
         let StepStart { now, scope, .. } = before;
         let Self { state, media, bearers, snapshots, node, slot, .. } = &mut *self;
         if let Some(call) = state.call() {
@@ -113,7 +115,7 @@ impl CallRunner {
     }
 
     /// Logs a step, and hands its SIP commands and emergency effects to the dispatcher.
-    fn emit_output(&self, dispatcher: &mut Dispatcher, before: StepStart, effects: Effects) {
+    fn emit_output(&self, dispatcher: &mut Dispatcher, before: StepStart, effects: EmergencyEffects) {
         self.record_step(dispatcher, before);
         dispatcher.changed_legs.clear();
         dispatcher.execute(before.now, TransactionOwner::Call(self.handle()));
@@ -134,7 +136,7 @@ impl CallRunner {
             Ok(parts) => {
                 // These parts are the whole call, so any other parts that the store has must be deleted first.
                 if is_full_snapshot {
-                    dispatcher.save(slot.handle(), Change::Ended);
+                    dispatcher.save(slot.handle(), Change::Deleted);
                 }
                 dispatcher.save(slot.handle(), Change::Parts(parts));
             }
@@ -148,7 +150,7 @@ pub(super) fn with_call_context<R>(
     dispatcher: &mut Dispatcher,
     now: Moment,
     call: CallHandle,
-    media: &mut CallMedia,
+    media: &mut CallStreams,
     act: impl FnOnce(&mut CallContext<'_>) -> R,
 ) -> (R, StepEffects) {
     let Dispatcher { node, env, commands, outbox, changed_legs, sent_control, shard, .. } = dispatcher;

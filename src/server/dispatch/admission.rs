@@ -13,8 +13,8 @@ use crate::observe::{CallTrace, Ladder, LadderParty};
 use crate::pre_established::PreEstablishedSession;
 use crate::procedure::pre_established::{ReferOutcome, SessionRequest, admit_refer};
 use crate::procedure::{
-    Admitted, CALLER, CallSummary, Clause, Effects, PendingJoin, Refusal, RequestContext, Sender, SessionCommand,
-    SessionHandle, SessionReservation, admit_invite, lack_of_resources,
+    Admitted, CALLER, CallSummary, Clause, EmergencyEffects, PendingJoin, Refusal, RequestContext, Sender,
+    SessionCommand, SessionHandle, SessionReservation, admit_invite, lack_of_resources,
 };
 use crate::server::overload::LoadClass;
 use crate::server::{
@@ -58,7 +58,7 @@ impl Dispatcher {
         request: Box<IncomingRequest>,
         readmitted: Option<Sender>,
     ) {
-        let (shard, mut effects) = (self.shard, Effects::default());
+        let (shard, mut effects) = (self.shard, EmergencyEffects::default());
         let is_overloaded = self.node.overload.is_overloaded_with(now, LoadClass::Call);
         let has_bypassed_queue = is_overloaded && may_be_urgent(&self.node, &request.message, request.source);
         let next_step = self.run_procedure(now, &request, |node, context| {
@@ -77,7 +77,7 @@ impl Dispatcher {
         self.apply_effects(now, effects);
         match next_step {
             Some(NextStep::Start { runner, affiliated }) => {
-                affiliated.into_iter().for_each(|user| self.announce_and_store_change(now, user));
+                affiliated.into_iter().for_each(|user| self.announce_and_store_bindings(now, user));
                 self.tracer.assign_call_id(&self.node, &request.message, runner.handle(), LadderParty::CALLER);
                 let user = TransactionUser { owner: TransactionOwner::Call(runner.handle()), leg: CALLER };
                 self.transactions.execute(now, Some(user), Command::SetOwner(request.key));
@@ -85,7 +85,7 @@ impl Dispatcher {
             }
             Some(NextStep::Join(pending_join)) => {
                 if pending_join.join_request.has_affiliated {
-                    self.announce_and_store_change(now, pending_join.join_request.user().clone());
+                    self.announce_and_store_bindings(now, pending_join.join_request.user().clone());
                 }
                 self.join_group_call(now, pending_join);
             }
@@ -133,7 +133,11 @@ impl Dispatcher {
 
 impl Admission<'_> {
     /// Admits an INVITE for a call or for a pre-established session.
-    fn admit_invite(&self, context: &mut RequestContext<'_>, effects: &mut Effects) -> Result<NextStep, Refusal> {
+    fn admit_invite(
+        &self,
+        context: &mut RequestContext<'_>,
+        effects: &mut EmergencyEffects,
+    ) -> Result<NextStep, Refusal> {
         let (node, shard, invite, key) = (self.node, self.shard, self.request, self.key());
         if node.invite_keys.contains(&key) {
             return Err(Refusal::with_cause(Status::LOOP_DETECTED, Clause::sip("8.2.2.2"), "this call exists already"));

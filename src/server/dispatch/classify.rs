@@ -39,12 +39,12 @@ pub fn classify(node: &Node, request: &Message, source: Hop) -> Classification {
         (Refer, _) => (Ordinary, Some(LoadClass::Call)),
         (Register | Publish, _) => (Ordinary, Some(LoadClass::Registration)),
         (_, Some(true)) => (InCall, None),
-        (_, Some(false)) => (InCall, Some(LoadClass::Maintenance)),
+        (_, Some(false)) => (InCall, Some(LoadClass::StartsNothing)),
         (Invite, _) if tag.is_none() => (Ordinary, Some(LoadClass::Call)),
         (Subscribe | Method::Message, _) if owner.is_none() => (Ordinary, Some(LoadClass::SubscribeOrMessage)),
         // If a node's probe had to wait, that node would conclude that this node is down.
         (Options, _) if tag.is_none() && node.directory().partners.recognise(source).is_some() => (Ordinary, None),
-        _ => (Ordinary, Some(LoadClass::Maintenance)),
+        _ => (Ordinary, Some(LoadClass::StartsNothing)),
     };
     Classification { rate_class, queue }
 }

@@ -12,7 +12,7 @@ use crate::counters::Counter;
 use crate::directory::NodeTime;
 use crate::leg::{Input, NodeChange};
 use crate::procedure::emergency::{sync_group_state, sync_raised_state, sync_user};
-use crate::procedure::{Effects, Reentry};
+use crate::procedure::{EmergencyEffects, Reentry};
 use crate::server::node::GroupCallKey;
 use crate::server::recovery::probing_time;
 use crate::server::{ActorState, CallRunner, IndexEntry};
@@ -26,7 +26,7 @@ impl Dispatcher {
     /// Handles a change that another node has made to a user's bindings.
     pub(super) fn handle_remote_user_change(&mut self, now: Moment, user: &Identity) {
         let notifications = sync_user(user, &self.env.request_context(now));
-        self.apply_effects(now, Effects { notifications, ..Effects::default() });
+        self.apply_effects(now, EmergencyEffects { notifications, ..EmergencyEffects::default() });
         self.notify_calls_and_subscribers(user);
     }
 
@@ -39,7 +39,7 @@ impl Dispatcher {
         }
         if state.is_outstanding() {
             let notifications = sync_raised_state(&state, &mut context);
-            self.apply_effects(now, Effects { notifications, ..Effects::default() });
+            self.apply_effects(now, EmergencyEffects { notifications, ..EmergencyEffects::default() });
         } else {
             // The other node notifies the devices. If that node dies first, a device is notified when it next
             // registers.

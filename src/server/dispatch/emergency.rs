@@ -11,7 +11,7 @@ use crate::procedure::emergency::{
     Departure, EmergencyTransition, MissingKey, PendingNotifications, clear_by_operator, end_expired, handle_departure,
     notification_messages, redeliveries_for,
 };
-use crate::procedure::{CallKind, Effects, EmergencyNotification, RequestContext};
+use crate::procedure::{CallKind, EmergencyEffects, EmergencyNotification, RequestContext};
 use crate::server::{CallEntry, TagMaker, TransactionOwner};
 use crate::sip::{Command, IncomingRequest, LegId};
 use crate::state::{EmergencyEnd, EmergencyState};
@@ -20,7 +20,7 @@ use crate::wire::{EmergencyKind, EmergencyScope, Identity};
 
 impl Dispatcher {
     /// Carries out the effects, and stores the changed records in the background.
-    pub(in crate::server) fn apply_effects(&mut self, now: Moment, effects: Effects) {
+    pub(in crate::server) fn apply_effects(&mut self, now: Moment, effects: EmergencyEffects) {
         if !effects.is_empty() {
             let users = self.apply_effects_without_storing(now, effects);
             if !users.is_empty() {
@@ -30,8 +30,8 @@ impl Dispatcher {
     }
 
     /// Carries out the effects, and returns the users whose records the caller must store.
-    pub(super) fn apply_effects_without_storing(&mut self, now: Moment, effects: Effects) -> Vec<Identity> {
-        let Effects { transitions, notifications, group_state_changes, reentries, .. } = effects;
+    pub(super) fn apply_effects_without_storing(&mut self, now: Moment, effects: EmergencyEffects) -> Vec<Identity> {
+        let EmergencyEffects { transitions, notifications, group_state_changes, reentries, .. } = effects;
         // These requests go through the shard's work queue, because the call that makes them has yet to leave the
         // registry.
         reentries.into_iter().for_each(|reentry| self.send_work(self.shard, ShardWork::Reenter(reentry.into())));
@@ -91,7 +91,7 @@ impl Dispatcher {
     /// Handles expired emergency states and due retries. Every shard watches for the expiry of a state, and the first
     /// shard to wake handles it.
     pub(super) fn handle_emergency_timers(&mut self, now: Moment) {
-        let mut effects = Effects::default();
+        let mut effects = EmergencyEffects::default();
         end_expired(&mut effects, &self.env.request_context(now));
         effects.users_to_notify.extend(self.notifications.take_due_retries(now));
         self.apply_effects(now, effects);
@@ -103,7 +103,7 @@ impl Dispatcher {
 
     /// Returns whether the emergency state was still outstanding.
     pub(super) fn clear_by_operator(&mut self, now: Moment, emergency: &EmergencyState) -> bool {
-        let mut effects = Effects::default();
+        let mut effects = EmergencyEffects::default();
         let was_outstanding = clear_by_operator(emergency, &mut effects, &self.env.request_context(now));
         self.apply_effects(now, effects);
         was_outstanding

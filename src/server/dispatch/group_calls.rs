@@ -67,7 +67,7 @@ impl Dispatcher {
             self.tracer.assign_call_id(&self.node, &pending_join.invite.message, call, party);
         }
         let busy = self.busy_response(&pending_join.invite);
-        match self.offer_to_group_call(now, call, Input::Join(pending_join), busy) {
+        match self.try_post_to_group_call(now, call, Input::Join(pending_join), busy) {
             // The call is just starting or just ending, so the shard tries again after its other work.
             Some(Input::Join(pending_join)) if pending_join.join_request.target.group().is_some() => {
                 self.send_work(self.shard, ShardWork::Join(pending_join));
@@ -86,7 +86,7 @@ impl Dispatcher {
     pub(super) fn subscribe_to_conference(&mut self, now: Moment, subscription: Box<ConferenceSubscription>) {
         let busy = self.busy_response(&subscription.subscribe.request);
         let undelivered = match tags::parse_session_id(&self.node, &subscription.session) {
-            Some(call) => self.offer_to_group_call(now, call, Input::Subscribe(subscription), busy),
+            Some(call) => self.try_post_to_group_call(now, call, Input::Subscribe(subscription), busy),
             None => Some(Input::Subscribe(subscription)),
         };
         if let Some(Input::Subscribe(subscription)) = undelivered {
@@ -96,7 +96,7 @@ impl Dispatcher {
 
     /// Offers a request to a group call, and sends `busy` if the call's mailbox is full. Returns the input if there is
     /// no such group call.
-    fn offer_to_group_call(&mut self, now: Moment, call: CallHandle, input: Input, busy: Busy) -> Option<Input> {
+    fn try_post_to_group_call(&mut self, now: Moment, call: CallHandle, input: Input, busy: Busy) -> Option<Input> {
         let mut is_mailbox_full = false;
         let undelivered = self.node.calls.read(call, |entry| {
             let Some(entry) = entry.filter(|entry| entry.is_group) else { return Some(input) };
@@ -104,7 +104,7 @@ impl Dispatcher {
             if matches!(&input, Input::Join(pending_join) if pending_join.join_request.urgency.is_raised()) {
                 entry.mailbox.post(input);
             } else {
-                is_mailbox_full = !entry.offer(input);
+                is_mailbox_full = !entry.try_post(input);
             }
             None
         });

@@ -24,7 +24,7 @@ impl Dispatcher {
             Inbound::Message(request, source) if request.status().is_none() && request.method() != Method::Ack => {
                 self.catch_panic(|this| this.classify_and_queue(now, request, source))
             }
-            Inbound::Shed(request, source) => {
+            Inbound::RetransmissionOfShed(request, source) => {
                 self.catch_panic(|this| this.refuse_shed_retransmission(now, request, source))
             }
             Inbound::Message(message, source) => self.pass_to_transactions(now, message, source),
@@ -79,13 +79,13 @@ impl Dispatcher {
     fn handle_queued(&mut self, now: Moment, queued: QueuedRequest) {
         let is_spared = match self.node.memory.pressure() {
             MemoryPressure::None => true,
-            MemoryPressure::High => matches!(queued.kind, LoadClass::Registration | LoadClass::Maintenance),
+            MemoryPressure::High => matches!(queued.kind, LoadClass::Registration | LoadClass::StartsNothing),
             MemoryPressure::Critical => false,
         };
         if !is_spared && self.node.memory.refuses_calls(self.node.calls.count()) {
             self.refuse_ordinary(now, queued, "the server is near its limit of memory");
         } else if self.transactions.is_nearly_full() {
-            self.shed(now, queued);
+            self.refuse_for_overload(now, queued);
         } else {
             self.pass_to_transactions(now, queued.request, queued.source);
         }
@@ -93,12 +93,12 @@ impl Dispatcher {
 
     fn refuse_overdue(&mut self, now: Moment) {
         while let Some(waiting) = self.overload_queue.pop_overdue(now) {
-            self.shed(now, waiting);
+            self.refuse_for_overload(now, waiting);
         }
     }
 
     /// Refuses a request for overload. Unless the request is a retransmission, the server then counts as overloaded.
-    fn shed(&mut self, now: Moment, queued: QueuedRequest) {
+    fn refuse_for_overload(&mut self, now: Moment, queued: QueuedRequest) {
         if !self.transactions.has_transaction_for(&queued.request) {
             if !self.node.overload.is_overloaded(now) {
                 tracing::warn!("shard {} is overloaded, and refuses ordinary requests", self.shard);

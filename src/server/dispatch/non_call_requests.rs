@@ -41,7 +41,7 @@ impl Dispatcher {
             return self.relay_notification(now, notification, Some(request));
         }
         if let Some(forward) = accepted.forward {
-            accepted.changed_users.into_iter().for_each(|user| self.announce_and_store_change(now, user));
+            accepted.changed_users.into_iter().for_each(|user| self.announce_and_store_bindings(now, user));
             let return_hop = request.source;
             return self
                 .with_peer_client(now, |client, context| client.forward(context, request, return_hop, *forward));
@@ -97,7 +97,7 @@ impl Dispatcher {
     }
 
     /// Announces a change of a user's bindings, and stores the change without waiting for the store.
-    pub(super) fn announce_and_store_change(&mut self, now: Moment, user: Identity) {
+    pub(super) fn announce_and_store_bindings(&mut self, now: Moment, user: Identity) {
         self.announce_change(now, &user);
         self.outputs.push_back(DispatcherOutput::StoreUsers(vec![user], None));
     }

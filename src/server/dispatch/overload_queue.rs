@@ -49,7 +49,7 @@ impl OverloadQueue {
     /// Queues a request, or returns the request if it need not wait. The requests of a dialog stay in their order.
     pub fn push(&mut self, queued: QueuedRequest) -> Option<QueuedRequest> {
         let queue = &mut self.queues[queued.kind as usize];
-        if queued.kind == LoadClass::Maintenance && queue.waiting.is_empty() && self.maintenance_left > 0 {
+        if queued.kind == LoadClass::StartsNothing && queue.waiting.is_empty() && self.maintenance_left > 0 {
             self.maintenance_left -= 1;
             return Some(queued);
         }
@@ -69,8 +69,8 @@ impl OverloadQueue {
     /// Removes the first request of each queue. Removes four of the requests that start nothing, because each call has
     /// several such requests.
     pub fn pop_next(&mut self) -> impl Iterator<Item = QueuedRequest> + use<> {
-        use LoadClass::{Call, Maintenance, Registration, SubscribeOrMessage};
-        [Maintenance, Maintenance, Maintenance, Maintenance, Call, Registration, SubscribeOrMessage]
+        use LoadClass::{Call, Registration, StartsNothing, SubscribeOrMessage};
+        [StartsNothing, StartsNothing, StartsNothing, StartsNothing, Call, Registration, SubscribeOrMessage]
             .map(|kind| self.queues[kind as usize].pop())
             .into_iter()
             .flatten()

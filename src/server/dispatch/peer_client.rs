@@ -39,7 +39,7 @@ impl Dispatcher {
     fn handle_peer_event(&mut self, now: Moment, event: PeerEvent) {
         let partners = &self.node.directory().partners;
         match event {
-            PeerEvent::UserChanged(user) => self.announce_and_store_change(now, user),
+            PeerEvent::UserChanged(user) => self.announce_and_store_bindings(now, user),
             PeerEvent::ServerDown(server) => {
                 match partners.server(server) {
                     node if node.node.is_some() => tracing::warn!("{node} is down: its groups go to the others"),

@@ -73,7 +73,8 @@ impl Dispatcher {
                     if entry.shard != self.shard && request.message.method() != Method::Bye =>
                 {
                     let busy = request.reject(Rejection::unavailable("the call is too busy"));
-                    let is_queued = entry.is_group && entry.offer(Input::Sip(leg, TransactionEvent::Request(request)));
+                    let is_queued =
+                        entry.is_group && entry.try_post(Input::Sip(leg, TransactionEvent::Request(request)));
                     (!is_queued).then_some(busy)
                 }
                 (Some(entry), event) => {

@@ -28,7 +28,7 @@ impl Dispatcher {
                 self.save_at.get_or_insert(now + SAVE_DELAY);
                 self.outputs.push_back(DispatcherOutput::Start(runner));
             }
-            None => self.save(call, Change::Ended),
+            None => self.save(call, Change::Deleted),
         }
     }
 

@@ -31,7 +31,7 @@ pub enum Inbound {
     /// A message that arrived on a connection above the connection limit.
     OverConnectionLimit(Box<Message>, Hop),
     /// The retransmission of a datagram that the server dropped because of overload.
-    Shed(Box<Message>, Hop),
+    RetransmissionOfShed(Box<Message>, Hop),
 }
 
 impl Inbound {
@@ -44,7 +44,9 @@ impl Inbound {
 
     pub fn call_id(&self) -> &str {
         match self {
-            Self::Message(message, _) | Self::Shed(message, _) | Self::Undeliverable(message) => message.call_id(),
+            Self::Message(message, _) | Self::RetransmissionOfShed(message, _) | Self::Undeliverable(message) => {
+                message.call_id()
+            }
             Self::Malformed(MalformedMessage { request: Some(request), .. }, _) => request.call_id(),
             Self::Malformed(..) | Self::Pong(..) | Self::Closed(..) | Self::OverConnectionLimit(..) => "",
         }

@@ -83,7 +83,7 @@ impl<Owner: Copy> Transactions<Owner> {
             Inbound::OverConnectionLimit(request, source) => {
                 self.reject(&request, source, Rejection::unavailable("too many connections"))
             }
-            Inbound::Malformed(..) | Inbound::Pong(..) | Inbound::Closed(..) | Inbound::Shed(..) => {}
+            Inbound::Malformed(..) | Inbound::Pong(..) | Inbound::Closed(..) | Inbound::RetransmissionOfShed(..) => {}
             Inbound::Undeliverable(message) => self.clients.handle_undeliverable(now, &message, &mut self.outputs),
         }
     }

@@ -21,7 +21,7 @@ struct NullInbox;
 impl Inbox for NullInbox {
     fn deliver(&self, _: Bytes, _: Hop) {}
 
-    fn report(&self, _: Inbound) {}
+    fn deliver_event(&self, _: Inbound) {}
 
     fn host_name_at(&self, _: SocketAddr) -> Option<String> {
         None

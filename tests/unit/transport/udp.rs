@@ -48,7 +48,7 @@ impl Inbox for FloodedInbox {
         datagram == ORDINARY
     }
 
-    fn report(&self, _: Inbound) {}
+    fn deliver_event(&self, _: Inbound) {}
 
     fn host_name_at(&self, _: SocketAddr) -> Option<String> {
         None

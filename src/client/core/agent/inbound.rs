@@ -10,7 +10,7 @@ use super::{Agent, EarlyDatagram};
 use crate::client::EndReason;
 use crate::client::core::call::Call;
 use crate::client::core::emergency::{CallActivity, Counterpart, Notification};
-use crate::client::core::ids::{ALERTS, PUBLISHER, REGISTRATION};
+use crate::client::core::handles::{ALERTS, PUBLISHER, REGISTRATION};
 use crate::client::core::registration::Registration;
 use crate::client::core::{CallNumber, Channel, Output};
 use crate::sip::{self, Inbound, IncomingRequest, Rejection};

@@ -14,12 +14,12 @@ use smallvec::SmallVec;
 use super::affiliation::Publisher;
 use super::call::Call;
 use super::emergency::{Alerts, Counterpart, OwnEmergency};
-use super::ids::{ALERTS, PUBLISHER, REGISTRATION};
+use super::handles::{ALERTS, PUBLISHER, REGISTRATION};
 use super::pre_established::PreEstablishedSession;
 use super::registration::Registration;
 use super::{
-    Action, AlertAction, CallInfo, CallNumber, Channel, Context, DeferredAction, Device, MediaSource, OperationId,
-    Output, Publication, UrgencyAction,
+    Action, AlertAction, CallNumber, CallProperties, Channel, Context, DeferredAction, Device, MediaSource,
+    OperationId, Output, Publication, UrgencyAction,
 };
 use crate::client::media::Sender;
 use crate::client::{AlertOptions, CallOptions, ClientError, EndReason, Event, Track};
@@ -149,13 +149,13 @@ impl Agent {
         self.transactions.awaits_peer()
     }
 
-    pub fn place(&mut self, now: Moment, options: &CallOptions) -> Result<(CallNumber, CallInfo), ClientError> {
+    pub fn place(&mut self, now: Moment, options: &CallOptions) -> Result<(CallNumber, CallProperties), ClientError> {
         let id = self.context.next_call();
         if !self.place_on_session(now, id, options) {
             self.place_on_demand(now, id, options, None)?;
         }
         self.run_deferred(now);
-        Ok((id, CallInfo::of(options)))
+        Ok((id, CallProperties::of(options)))
     }
 
     pub fn act(&mut self, now: Moment, id: CallNumber, action: Action) -> Result<(), ClientError> {

@@ -3,7 +3,7 @@
 
 use super::{Call, CallPhase};
 use crate::client::core::conference::ConferenceSubscription;
-use crate::client::core::messages::{RELEASE_FOR_ALL, info_in};
+use crate::client::core::headers_and_bodies::{RELEASE_FOR_ALL, info_in};
 use crate::client::core::{Context, Focus, GroupAction, Output};
 use crate::client::{CallKind, ClientError, EndReason};
 use crate::wire::Identity;

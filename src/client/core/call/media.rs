@@ -2,10 +2,10 @@
 
 use super::{Call, CallPhase};
 use crate::client::EndReason;
+use crate::client::core::headers_and_bodies::{RELEASE_FOR_ALL, info_in};
 use crate::client::core::keep_alive::start_probing;
 use crate::client::core::media_keys::{MediaKeyError, OutgoingKey};
 use crate::client::core::media_plane::MediaPlane;
-use crate::client::core::messages::{RELEASE_FOR_ALL, info_in};
 use crate::client::core::{Context, offer};
 use crate::media_plane_control::Ssrcs;
 use crate::media_plane_control::client::ImplicitRequestOutcome;

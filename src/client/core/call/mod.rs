@@ -11,12 +11,12 @@ mod terminating;
 use self::originating::{CallAttempt, RING_TIMEOUT};
 use super::conference::ConferenceSubscription;
 use super::emergency::{CallActivity, CallPriority, OwnEmergency};
+use super::headers_and_bodies::{bye_reason_header, declined, end_reason_in, info_in};
 use super::keep_alive::{MediaKeepAlive, start_probing};
 use super::media_keys::{Cipher, OutgoingKey};
 use super::media_plane::MediaPlane;
-use super::messages::{bye_reason_header, declined, end_reason_in, info_in};
 use super::registration::RegistrationEvent;
-use super::{Action, CallInfo, Channel, Context, Focus, LEG, MediaSource};
+use super::{Action, CallProperties, Channel, Context, Focus, LEG, MediaSource};
 use crate::client::{CallKind, CallOptions, ClientError, Delay, EndReason, Event, Refusal};
 use crate::sip::{self, Command, Session, SessionEvent};
 use crate::time::{Moment, earliest};
@@ -98,12 +98,17 @@ impl Call {
         if former.is_some() {
             attempt.report_lost_call(context);
         }
-        let call = Self::new(&CallInfo::of(options), session, priority, CallPhase::Calling(attempt.into()));
+        let call = Self::new(&CallProperties::of(options), session, priority, CallPhase::Calling(attempt.into()));
         Ok(Self { placed_with: Some(options.clone().into()), ..call })
     }
 
     /// Creates a call on a pre-established session. The call owns the SIP session until [`Self::finish`].
-    pub fn on_pre_established(now: Moment, call_info: &CallInfo, session: Session, priority: CallPriority) -> Self {
+    pub fn on_pre_established(
+        now: Moment,
+        call_info: &CallProperties,
+        session: Session,
+        priority: CallPriority,
+    ) -> Self {
         Self::new(call_info, session, priority, CallPhase::Waiting(now + RING_TIMEOUT))
     }
 
@@ -294,8 +299,8 @@ impl Call {
         }
     }
 
-    fn new(call_info: &CallInfo, session: Session, priority: CallPriority, phase: CallPhase) -> Self {
-        let CallInfo { service, kind, is_outgoing, is_broadcast, .. } = *call_info;
+    fn new(call_info: &CallProperties, session: Session, priority: CallPriority, phase: CallPhase) -> Self {
+        let CallProperties { service, kind, is_outgoing, is_broadcast, .. } = *call_info;
         Self {
             service,
             kind,

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use crate::client::call_options::Target;
 use crate::client::core::emergency::{CallPriority, InitialUrgency, RetryAction, RetryTimer};
+use crate::client::core::headers_and_bodies::{caller_preferences, common_info, info_in};
 use crate::client::core::keep_alive::start_probing;
 use crate::client::core::media_keys::OutgoingKey;
-use crate::client::core::messages::{caller_preferences, common_info, info_in};
 use crate::client::core::registration::{MAX_REGISTRATIONS, RegistrationEvent};
 use crate::client::core::{Context, offer};
 use crate::client::{CallKind, CallOptions, Delay, EndReason, Event, Refusal};

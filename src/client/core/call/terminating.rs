@@ -5,10 +5,10 @@ use super::originating::RING_TIMEOUT;
 use super::{Call, CallPhase, KeyState};
 use crate::client::core::context::SESSION_INTERVAL;
 use crate::client::core::emergency::CallPriority;
+use crate::client::core::headers_and_bodies::Bodies;
 use crate::client::core::keep_alive::start_probing;
 use crate::client::core::media_keys::IncomingKey;
-use crate::client::core::messages::Bodies;
-use crate::client::core::{CallInfo, Context, LEG, offer};
+use crate::client::core::{CallProperties, Context, LEG, offer};
 use crate::client::{ClientError, Event, Update};
 use crate::sip::{IncomingRequest, Refresher, Rejection, Session};
 use crate::wire::Urgency;
@@ -17,9 +17,10 @@ use crate::wire::sip::{AnswerMode, Header, Message, Parameters, Status};
 
 impl Call {
     /// Checks an incoming INVITE and creates its call. The caller must then call [`Self::commence`].
-    pub fn receive(context: &mut Context, invite: &IncomingRequest) -> Result<(Self, CallInfo), Rejection> {
+    pub fn receive(context: &mut Context, invite: &IncomingRequest) -> Result<(Self, CallProperties), Rejection> {
         let unacceptable = |cause: String| Rejection::because(Status::NOT_ACCEPTABLE_HERE, cause);
-        let (mut call_info, Bodies { service, info, parts }) = CallInfo::read(&context.device.config, &invite.message)?;
+        let (mut call_info, Bodies { service, info, parts }) =
+            CallProperties::read(&context.device.config, &invite.message)?;
         let sdp = parts.iter().find(|part| part.has_type(sdp::CONTENT_TYPE));
         let sdp = sdp.ok_or_else(|| unacceptable("there is no SDP".into()))?;
         let theirs = offer::read(service, sdp).map_err(|error| unacceptable(error.to_string()))?;

@@ -5,7 +5,7 @@
 
 use super::{Counterpart, RetryAction, RetryTimer, UnfinishedCancellation};
 use crate::client::call_options::Target;
-use crate::client::core::messages::info_in;
+use crate::client::core::headers_and_bodies::info_in;
 use crate::client::core::registration::{MAX_REGISTRATIONS, RegistrationEvent};
 use crate::client::core::{AlertAction, Context, LEG, OperationId, Output};
 use crate::client::{AlertOptions, AlertState, ClientError, Delay, EmergencyStates, Refusal, Update};

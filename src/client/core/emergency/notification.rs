@@ -5,7 +5,7 @@
 use super::tracking::{Novelty, is_receipt};
 use super::{Alerts, Counterpart};
 use crate::client::core::Context;
-use crate::client::core::messages::{Bodies, location_among};
+use crate::client::core::headers_and_bodies::{Bodies, location_among};
 use crate::sip::Rejection;
 use crate::wire::multipart::Part;
 use crate::wire::sip::{Message, Status};

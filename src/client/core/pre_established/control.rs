@@ -7,7 +7,7 @@ use crate::client::call_options::Target;
 use crate::client::core::call::Call;
 use crate::client::core::emergency::CallPriority;
 use crate::client::core::media_keys::IncomingKey;
-use crate::client::core::{CallInfo, Channel, Context, Focus};
+use crate::client::core::{CallProperties, Channel, Context, Focus};
 use crate::client::{CallKind, CallOptions, EndReason, Event, Refusal};
 use crate::media_plane_control::client::ImplicitRequestOutcome;
 use crate::wire::control::session::{self, SessionIdentity, SsrcBlock, cause, code};
@@ -113,7 +113,8 @@ impl PreEstablishedSession {
         }
         let group = connect.get(session::GROUP);
         let kind = kind.unwrap_or(if group.is_some() { CallKind::Adhoc } else { CallKind::Private });
-        let call_info = CallInfo::incoming(self.service, kind, caller.filter(|caller| caller.as_str() != ANONYMOUS));
+        let call_info =
+            CallProperties::incoming(self.service, kind, caller.filter(|caller| caller.as_str() != ANONYMOUS));
         let priority = CallPriority::incoming(&call_info, group);
         self.start_call(context, call_info, priority, Phase::Ringing);
         Ok(())

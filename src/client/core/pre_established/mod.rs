@@ -14,7 +14,8 @@ use super::keep_alive::MediaKeepAlive;
 use super::media_keys::{OutgoingKey, media_key_ring};
 use super::registration::RegistrationEvent;
 use super::{
-    Action, CallInfo, CallNumber, Context, DeferredAction, GroupAction, LEG, MediaSource, Output, messages, offer,
+    Action, CallNumber, CallProperties, Context, DeferredAction, GroupAction, LEG, MediaSource, Output,
+    headers_and_bodies, offer,
 };
 use crate::client::{CallKind, CallOptions, ClientError, EndReason, Event, Refusal, Update};
 use crate::sip::{self, Branch, Rejection, Reoffer, Session, SessionEvent};
@@ -181,7 +182,7 @@ impl PreEstablishedSession {
             (action @ (Action::Decline | Action::HangUp | Action::MakeWay), Phase::Ringing) => {
                 let (rejection, reason) = match action {
                     Action::MakeWay => (Rejection::new(Status::BUSY_HERE), EndReason::Preempted),
-                    _ => (messages::declined(), EndReason::HungUp),
+                    _ => (headers_and_bodies::declined(), EndReason::HungUp),
                 };
                 if let Some(reoffer) = session.take_deferred() {
                     session.reject_reoffer(&mut context.sip(), reoffer, rejection);
@@ -189,7 +190,7 @@ impl PreEstablishedSession {
                 self.finish_call(context, reason);
             }
             (Action::Group(GroupAction::EndForAll), Phase::Connected(_)) if active.call.kind == CallKind::Adhoc => {
-                let content = Content::new().header(Header::Reason, messages::RELEASE_FOR_ALL);
+                let content = Content::new().header(Header::Reason, headers_and_bodies::RELEASE_FOR_ALL);
                 self.leave(context, EndReason::HungUp, content);
             }
             (action, _) => {
@@ -277,7 +278,7 @@ impl PreEstablishedSession {
             }
             SessionEvent::Failed(_) | SessionEvent::Lost(_) => self.close_and_retry(context, EndReason::ServerLost),
             SessionEvent::Bye(bye) => {
-                self.close_and_retry(context, messages::end_reason_in(&bye.message, self.service))
+                self.close_and_retry(context, headers_and_bodies::end_reason_in(&bye.message, self.service))
             }
             SessionEvent::ReofferCancelled => self.finish_call(context, EndReason::Cancelled),
             SessionEvent::Reoffered(reoffer) if is_invitation(&reoffer, self.service) => {
@@ -311,7 +312,7 @@ impl PreEstablishedSession {
     /// Handles the re-INVITE that offers a call with manual commencement (6.3.2.2.6.3).
     fn handle_call_offer(&mut self, context: &mut Context, reoffer: Reoffer) {
         let has_capacity = self.free_for_new_call(context);
-        let read = CallInfo::read(&context.device.config, reoffer.message());
+        let read = CallProperties::read(&context.device.config, reoffer.message());
         let Some(session) = &mut self.session else { return };
         match read {
             Ok((call_info, bodies)) if has_capacity => {
@@ -326,7 +327,7 @@ impl PreEstablishedSession {
     }
 
     /// Creates the active call, which takes over the SIP session. An incoming call gets its number here.
-    fn start_call(&mut self, context: &mut Context, call_info: CallInfo, priority: CallPriority, phase: Phase) {
+    fn start_call(&mut self, context: &mut Context, call_info: CallProperties, priority: CallPriority, phase: Phase) {
         let Some(session) = self.session.take() else { return };
         let call = Call::on_pre_established(context.now, &call_info, session, priority);
         if !call_info.is_outgoing {
@@ -359,7 +360,7 @@ impl PreEstablishedSession {
     /// Leaves the active call if the call has ended. Must run after each input to the call.
     fn leave_if_ended(&mut self, context: &mut Context, end_reason: Option<EndReason>) {
         if let Some(reason) = end_reason.or_else(|| self.active.as_ref()?.call.automatic_end()) {
-            let content = messages::bye_reason_header(&reason);
+            let content = headers_and_bodies::bye_reason_header(&reason);
             self.leave(context, reason, content);
         }
     }
@@ -383,6 +384,6 @@ impl PreEstablishedSession {
 
 /// Whether a re-INVITE offers a new call. Any other re-INVITE belongs to the active call, or to the session itself.
 fn is_invitation(reoffer: &Reoffer, service: Service) -> bool {
-    let info = messages::info_in(reoffer.message(), service);
+    let info = headers_and_bodies::info_in(reoffer.message(), service);
     info.is_some_and(|info| info.session_type.is_some() && info.calling_user.is_some())
 }

@@ -3,9 +3,9 @@
 use super::{Phase, PreEstablishedSession, Refer, ReferPurpose};
 use crate::client::call_options::Target;
 use crate::client::core::emergency::CallPriority;
+use crate::client::core::headers_and_bodies::{caller_preferences, common_info};
 use crate::client::core::media_keys::{OutgoingKey, media_key_ring};
-use crate::client::core::messages::{caller_preferences, common_info};
-use crate::client::core::{CallInfo, Context, LEG, offer};
+use crate::client::core::{CallProperties, Context, LEG, offer};
 use crate::client::{CallKind, CallOptions, EndReason, MediaProtection, Refusal};
 use crate::sip::{Command, TransactionEvent};
 use crate::wire::Urgency;
@@ -44,7 +44,7 @@ impl PreEstablishedSession {
         let referral = ReferRequest { targets, headers: caller_preferences(options).collect(), parts };
         let content = referral.to_content(&format!("{}@{}", context.call.0, context.device.config.domain));
         let phase = Phase::Referring(options.clone().into());
-        self.start_call(context, CallInfo::of(options), CallPriority::of(options), phase);
+        self.start_call(context, CallProperties::of(options), CallPriority::of(options), phase);
         self.active.as_mut()?.call.cipher = cipher;
         self.send_refer(context, content, ReferPurpose::Start, 0);
         Some(())

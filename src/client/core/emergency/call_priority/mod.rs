@@ -7,8 +7,8 @@ use std::collections::VecDeque;
 
 use super::tracking::Novelty;
 use super::{Counterpart, OwnEmergency, RetryTimer};
-use crate::client::core::messages::{info_in, location_among};
-use crate::client::core::{CallInfo, Context, DeferredAction};
+use crate::client::core::headers_and_bodies::{info_in, location_among};
+use crate::client::core::{CallProperties, Context, DeferredAction};
 use crate::client::emergency_states::{Acceptance, StateMachines};
 use crate::client::{CallKind, CallOptions, ClientError, Event};
 use crate::wire::multipart::{self, Part};
@@ -98,7 +98,7 @@ impl CallPriority {
     }
 
     /// `group` is the group of a group call.
-    pub fn incoming(call_info: &CallInfo, group: Option<Identity>) -> Self {
+    pub fn incoming(call_info: &CallProperties, group: Option<Identity>) -> Self {
         let counterpart = if call_info.kind.is_group() { group } else { call_info.peer.clone() };
         Self::new(call_info.service, call_info.kind, counterpart)
     }

@@ -1,6 +1,6 @@
 //! The facts about a call that the user learns when the call begins.
 
-use super::messages::{Bodies, location_among};
+use super::headers_and_bodies::{Bodies, location_among};
 use crate::client::{CallKind, CallOptions, ClientConfig};
 use crate::sip::Rejection;
 use crate::wire::sip::{Header, Message, Status};
@@ -8,7 +8,7 @@ use crate::wire::{Identity, Location, Service, Urgency};
 
 /// The facts about a call that do not change during the call.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct CallInfo {
+pub struct CallProperties {
     pub service: Service,
     pub kind: CallKind,
     pub peer: Option<Identity>,
@@ -30,7 +30,7 @@ pub struct Focus {
     pub session: String,
 }
 
-impl CallInfo {
+impl CallProperties {
     pub(super) fn of(options: &CallOptions) -> Self {
         let defaults = Self::incoming(options.service, options.kind, options.callee().cloned());
         Self { is_outgoing: true, is_broadcast: options.is_broadcast, ..defaults }

@@ -3,11 +3,11 @@
 //!
 //! The procedures make every check that needs no running call, before the server builds anything for the call.
 
-use super::accepted_request::{AcceptedRequest, RequestResult};
 use super::admitted_call::Admitted;
 use super::call_request::CallRequest;
 use super::context::{Capacity, RequestContext};
 use super::message::{handle_message, handle_message_bodies};
+use super::non_call_result::{AcceptedRequest, RequestResult};
 use super::refusal::{Clause, Refusal};
 use super::request::{addressed_service, check_max_forwards, check_serves_clients, event_of, read_bodies_of};
 use crate::directory::{Function, ServerRole};
@@ -26,7 +26,7 @@ use crate::procedure::private_call::{admit_private_invite, check_required_priori
 use crate::procedure::registration::{
     authenticate_sender, is_third_party, publish_settings, register, third_party_register,
 };
-use crate::procedure::{Effects, GroupCallKind};
+use crate::procedure::{EmergencyEffects, GroupCallKind};
 use crate::sip::{Hop, IncomingRequest, Rejection};
 use crate::state::MappedSession;
 use crate::wire::sip::{Header, Method, Status};
@@ -37,7 +37,7 @@ use crate::wire::xml::{conference, poc_settings, presence};
 pub fn admit_invite(
     invite: &IncomingRequest,
     capacity: Capacity,
-    effects: &mut Effects,
+    effects: &mut EmergencyEffects,
     context: &mut RequestContext<'_>,
 ) -> Result<Admitted, Refusal> {
     let request = match authenticate_peer(invite, context)? {

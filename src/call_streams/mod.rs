@@ -19,7 +19,7 @@ use crate::wire::Urgency;
 use crate::wire::sdp::MediaKind;
 
 /// The media resources of one call at the relay.
-pub struct CallMedia {
+pub struct CallStreams {
     legs: LegMap<LegMedia>,
     relay: Relay,
     /// The call's handle in the registry, as bits.
@@ -68,7 +68,7 @@ struct Path {
     path_kind: PathKind,
 }
 
-impl CallMedia {
+impl CallStreams {
     pub fn new(relay: Relay, call: u64, topology: Topology) -> Self {
         Self { legs: LegMap::with_capacity(2), relay, call, topology, urgency: Urgency::Normal }
     }
@@ -184,7 +184,7 @@ impl CallMedia {
         let mut stream = Stream::new(id, owner, kind, port, &peer, former.as_deref());
         stream.srtcp = self.leg(leg).srtcp.clone();
         if self.leg(leg).server.is_some() {
-            stream.pin();
+            stream.mark_as_server();
         }
         for (flow, source) in stream.flows().zip(latched) {
             source.into_iter().for_each(|source| flow.latch_to(Route::new(flow.declared.port, source)));
@@ -231,7 +231,7 @@ impl Drop for LegMedia {
     }
 }
 
-impl Drop for CallMedia {
+impl Drop for CallStreams {
     /// Closes all paths first, because a path must close before the IDs of its streams are freed.
     fn drop(&mut self) {
         if self.topology == Topology::Group {

@@ -2,7 +2,7 @@
 
 use super::refusal::Refusal;
 use crate::procedure::interconnect::RequestToForward;
-use crate::procedure::{Effects, EmergencyNotification};
+use crate::procedure::{EmergencyEffects, EmergencyNotification};
 use crate::wire::Identity;
 use crate::wire::sip::Content;
 
@@ -23,7 +23,7 @@ pub struct AcceptedRequest {
     /// Refusals that are logged, but that the response does not mention.
     pub suppressed_refusals: Vec<Refusal>,
     /// The server applies these effects without waiting for the store.
-    pub effects: Effects,
+    pub effects: EmergencyEffects,
     /// The receipt of an alert, which the server sends after the 200.
     pub receipt: Option<EmergencyNotification>,
     /// If set, the request goes on to another server, whose response takes the place of the 200.

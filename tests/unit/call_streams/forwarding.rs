@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
-use callout::internals::call_media::{CallMedia, CallMediaPlane};
+use callout::internals::call_streams::{CallMediaPlane, CallStreams};
 use callout::internals::counters::{Counter, Counters};
 use callout::internals::leg::MediaPlane;
 use callout::internals::media_plane_control::Ssrcs;
@@ -32,7 +32,7 @@ struct Fixture {
     counters: Arc<Counters>,
     source: UdpSocket,
     sink: UdpSocket,
-    _media: CallMedia,
+    _media: CallStreams,
 }
 
 fn free_ports(count: u16) -> std::ops::RangeInclusive<u16> {
@@ -58,7 +58,7 @@ impl Fixture {
         sink.set_nonblocking(false).unwrap();
         sink.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
 
-        let mut media = CallMedia::new(relay, 0, Topology::Pair);
+        let mut media = CallStreams::new(relay, 0, Topology::Pair);
         let [Route { port, .. }, _] = connect(&mut media, [&source, &sink].map(|socket| socket.local_addr().unwrap()));
         source.connect((ip, port)).unwrap();
 
@@ -105,7 +105,7 @@ fn video_frames() -> Vec<Vec<u8>> {
 }
 
 /// Gives the caller and the callee a video stream each, and lets the caller send.
-fn connect(media: &mut CallMedia, [caller, callee]: [SocketAddr; 2]) -> [Route; 2] {
+fn connect(media: &mut CallStreams, [caller, callee]: [SocketAddr; 2]) -> [Route; 2] {
     let (outbox, changed, sent_control) = (&mut VecDeque::new(), &mut Vec::new(), &mut Vec::new());
     let mut plane = CallMediaPlane { media, outbox, changed, sent_control };
     let routes = [(CALLER, caller), (CALLEE, callee)].map(|(leg, address)| {
@@ -243,7 +243,7 @@ fn ports_that_another_program_holds_are_skipped() {
 fn rewritten_rtcp_is_limited_in_each_period() {
     const RECEIVER_REPORT: &[u8] = &[0x80, 201, 0, 1, 0, 0, 0, 7];
     let (relay, mut tables) = Relay::new([2, 4], vec![Box::new(|| ())]);
-    let mut media = CallMedia::new(relay, 0, Topology::Gateway);
+    let mut media = CallStreams::new(relay, 0, Topology::Gateway);
     let [from, _] = connect(&mut media, [4000, 5000].map(|port| SocketAddr::new(LOOPBACK, port)));
     let mut table = tables.remove(0);
     table.apply_commands();

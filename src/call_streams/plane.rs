@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::{CallMedia, ServerLeg, SessionPorts};
+use super::{CallStreams, ServerLeg, SessionPorts};
 use crate::leg::MediaPlane;
 use crate::media_plane_control::Ssrcs;
 use crate::media_plane_control::server::{RelayControl, RtpActivity};
@@ -29,7 +29,7 @@ const MAX_HELD_CONTROL: usize = 128;
 
 /// A call's media while the call handles one input, with the buffers that receive the output.
 pub struct CallMediaPlane<'a> {
-    pub media: &'a mut CallMedia,
+    pub media: &'a mut CallStreams,
     pub outbox: &'a mut VecDeque<Datagram>,
     /// Receives each leg whose streams or traffic class have changed.
     pub changed: &'a mut Vec<LegId>,

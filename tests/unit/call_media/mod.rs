@@ -1,3 +1,0 @@
-//! Tests of `src/call_media/`.
-
-mod forwarding;

@@ -1,0 +1,3 @@
+//! Tests of `src/call_streams/`.
+
+mod forwarding;
