@@ -19,8 +19,7 @@ use crate::procedure::{CALLEE, CALLER, PendingJoin};
 use crate::sip::{ServerId, TransactionEvent};
 use crate::snapshot::{self, CallVariant as SavedCall};
 use crate::time::{Moment, earliest};
-use crate::wire::control::Priority;
-use crate::wire::{Service, Urgency};
+use crate::wire::{Priority, Service, Urgency};
 
 /// A running call. Each kind of call owns its legs.
 #[expect(clippy::large_enum_variant, reason = "most calls are private ones")]

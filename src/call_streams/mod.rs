@@ -15,8 +15,7 @@ use crate::relay::{
 };
 use crate::security::hop_protection::Srtcp;
 use crate::sip::{LegId, LegMap};
-use crate::wire::Urgency;
-use crate::wire::sdp::MediaKind;
+use crate::wire::{MediaKind, Urgency};
 
 /// The media resources of one call at the relay.
 pub struct CallStreams {

@@ -15,12 +15,10 @@ use crate::security::hop_protection::Srtcp;
 use crate::sip::LegId;
 use crate::snapshot;
 use crate::time::Moment;
-use crate::wire::Urgency;
 use crate::wire::control::session::SsrcBlock;
 use crate::wire::control::{ControlMessage, MessageKind};
 use crate::wire::rtcp::CompoundPacket;
-use crate::wire::rtp::Ssrc;
-use crate::wire::sdp::MediaKind;
+use crate::wire::{MediaKind, Ssrc, Urgency};
 
 /// The SSRC of the RTCP packets that the server itself sends.
 const OUR_SSRC: Ssrc = Ssrc(u32::from_be_bytes(*b"MCsv"));

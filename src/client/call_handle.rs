@@ -13,8 +13,7 @@ use super::core::{
 use super::{AlertOptions, CallKind, CallOptions, ClientError, Clip, Frame, Sender};
 use crate::key_folder::Keys;
 use crate::security::digest::Secret;
-use crate::wire::control::Priority;
-use crate::wire::{Identity, Location, Service, Urgency};
+use crate::wire::{Identity, Location, Priority, Service, Urgency};
 
 /// A handle to one call. Clones refer to the same call. Dropping all handles does not end the call.
 ///

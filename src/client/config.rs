@@ -11,10 +11,9 @@ use crate::security::hop_protection::ProtectionPolicy;
 use crate::security::mikey::{IdentityHiding, default_server_identity};
 use crate::sip::Transport;
 use crate::wire::amr::Packing;
-use crate::wire::control::Priority;
 use crate::wire::sip::AnswerMode;
 use crate::wire::{
-    Dscp, Identity, Location, MissingRight, ResourcePriorities, ResourcePriority, Rights, Service, Urgency,
+    Dscp, Identity, Location, MissingRight, Priority, ResourcePriorities, ResourcePriority, Rights, Service, Urgency,
 };
 
 /// The configuration of a [`Client`](super::Client): the user, the server, and the client's behaviour. Start with

@@ -5,9 +5,8 @@ use std::time::Duration;
 
 use super::{Frame, Refusal, Track};
 use crate::media_plane_control::{Subject, client as control};
-use crate::wire::rtp::Ssrc;
 use crate::wire::sip::AnswerMode;
-use crate::wire::{Identity, Urgency};
+use crate::wire::{Identity, Ssrc, Urgency};
 
 /// Something that has happened in a call. [`Event::Ended`] is always the last event of a call.
 ///

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::wire::sdp::{Codec, MediaKind};
-use crate::wire::{Identity, h264};
+use crate::wire::sdp::Codec;
+use crate::wire::{Identity, MediaKind, h264};
 
 /// The kind of media in a stream or a [`Frame`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -8,9 +8,8 @@ use super::section::Section;
 use super::url::ServiceUrl;
 use super::value::{SocketAddress, TIMER};
 use crate::procedure_settings::ServiceSettings;
-use crate::wire::sdp::MediaKind;
 use crate::wire::sip::parse_ip;
-use crate::wire::{Dscp, Urgency};
+use crate::wire::{Dscp, MediaKind, Urgency};
 
 /// The `[pcf]` section: how the server asks the 5G Policy Control Function for bearers.
 #[derive(Clone, Debug)]

@@ -6,8 +6,7 @@ use std::sync::Arc;
 use super::section::{Section, nearest};
 use super::value::TIMER;
 use crate::directory::Profile;
-use crate::wire::control::Priority;
-use crate::wire::{Identity, Right, Rights};
+use crate::wire::{Identity, Priority, Right, Rights};
 
 /// The profiles, by name.
 pub type Profiles = BTreeMap<String, Arc<Profile>>;

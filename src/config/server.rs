@@ -14,8 +14,8 @@ use crate::procedure_settings::{MediaAddress, ServiceSettings, Settings};
 use crate::relay::BackendChoice;
 use crate::security::digest::Algorithm;
 use crate::sip::{Endpoint, MIN_SESSION_INTERVAL, Transport};
-use crate::wire::Service;
-use crate::wire::control::{Priority, ReceptionMode, field};
+use crate::wire::control::{ReceptionMode, field};
+use crate::wire::{Priority, Service};
 
 const SECOND: Duration = Duration::from_secs(1);
 const MILLISECOND: Duration = Duration::from_millis(1);

@@ -8,10 +8,9 @@ use std::time::Duration;
 use super::NodeName;
 use crate::security::digest::Password;
 use crate::sip::UriTarget;
-use crate::wire::control::Priority;
 use crate::wire::sip::{AnswerMode, Uri};
 use crate::wire::xml::SessionType;
-use crate::wire::{Identity, Right, Rights, Service};
+use crate::wire::{Identity, Priority, Right, Rights, Service};
 
 /// An MC user.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -8,10 +8,8 @@ use crate::procedure::{EmergencyEffects, Readmission, Refusal, SessionCommand, f
 use crate::security::hop_protection::Srtcp;
 use crate::sip::{Hop, LegId, Rejection, Reoffer, Session};
 use crate::time::Moment;
-use crate::wire::multipart::Part;
-use crate::wire::sdp::Description;
 use crate::wire::sip::{Content, Header, Status};
-use crate::wire::{Identity, Service, Urgency};
+use crate::wire::{Description, Identity, Part, Service, Urgency};
 
 /// The signalling between a call and one device or server. Most methods do what the [`Session`] method of the same name
 /// does.

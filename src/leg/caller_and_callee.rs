@@ -11,9 +11,7 @@ use super::streams::Streams;
 use crate::media_plane_control::Ssrcs;
 use crate::procedure::{CALLEE, CALLER};
 use crate::sip::LegId;
-use crate::wire::Service;
-use crate::wire::multipart::Part;
-use crate::wire::sdp::Description;
+use crate::wire::{Description, Part, Service};
 
 /// The legs and the streams of a two-party call. While the callee is invited, the callee's side may have several legs.
 pub struct Sides {

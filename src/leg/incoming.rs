@@ -13,9 +13,8 @@ use crate::procedure::{
 };
 use crate::sip::{Hop, IncomingRequest, LegId, Refresher, Session};
 use crate::time::Moment;
-use crate::wire::Service;
-use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::sip::{Content, Status};
+use crate::wire::{Description, MediaKind, Service};
 
 /// RFC 3261 17.2.1: no 100 is needed if another response is sent within this time.
 const TRYING_DELAY: Duration = Duration::from_millis(200);

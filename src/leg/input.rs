@@ -10,8 +10,7 @@ use crate::procedure::pre_established::SessionMessage;
 use crate::procedure::{EmergencyNotification, PendingJoin, Reentry, SessionCommand};
 use crate::sip::{LegId, ServerId, SessionEvent, TransactionEvent};
 use crate::state::Barring;
-use crate::wire::Identity;
-use crate::wire::rtp::Ssrc;
+use crate::wire::{Identity, Ssrc};
 
 /// A change in the state of another cluster node.
 #[derive(Clone, Copy, Debug)]

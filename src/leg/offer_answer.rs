@@ -9,9 +9,8 @@ use super::context::CallContext;
 use crate::procedure::{MediaError, media_ip};
 use crate::relay::MediaPeer;
 use crate::sip::LegId;
-use crate::wire::sdp::{
-    ControlParameters, Description, Media, MediaContent, MediaFields, MediaKind, Origin, RtcpAddress,
-};
+use crate::wire::sdp::{ControlParameters, Media, MediaContent, MediaFields, Origin, RtcpAddress};
+use crate::wire::{Description, MediaKind};
 
 /// Our port for each kind of stream that a leg has, and our IP address for those ports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -9,9 +9,8 @@ use crate::security::hop_protection::Srtcp;
 use crate::sip::LegId;
 use crate::snapshot;
 use crate::time::Moment;
-use crate::wire::Urgency;
 use crate::wire::control::session::SsrcBlock;
-use crate::wire::sdp::MediaKind;
+use crate::wire::{MediaKind, Urgency};
 
 /// A call's operations on its streams, beyond the operations of its floor or transmission control server. Each leg
 /// has at most one stream of each media kind.

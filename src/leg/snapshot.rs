@@ -20,9 +20,8 @@ use crate::sip::{Dialog, Hop, LegId, Session};
 use crate::snapshot::{self, Clocks, Signalling};
 use crate::state::{BarReason, Binding, CallCounts};
 use crate::time::Moment;
-use crate::wire::sdp::MediaKind;
 use crate::wire::sip::{ByeReason, Method};
-use crate::wire::{Identity, Service};
+use crate::wire::{Identity, MediaKind, Service};
 
 /// The values that apply to every leg of a call that is being restored.
 #[derive(Clone, Copy)]

@@ -9,11 +9,9 @@ use crate::procedure::{
     take_location_report,
 };
 use crate::sip::{Hop, LegId, Reoffer};
-use crate::wire::multipart::{self, Part};
-use crate::wire::sdp::Description;
 use crate::wire::sip::{Content, Header, Message, Status};
 use crate::wire::xml::{CalloutExtension, Info};
-use crate::wire::{Indications, Service, Urgency};
+use crate::wire::{Description, Indications, Part, Service, Urgency, multipart};
 
 /// A peer that keeps answering with an address that another stream already has gets at most this many new offers.
 const MAX_PORT_CHANGES: u8 = 8;

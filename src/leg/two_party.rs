@@ -12,9 +12,8 @@ use crate::procedure::private_call::{no_answer, no_media_port, unusable_answer};
 use crate::procedure::{CALLEE, CALLER, ForkTarget, Invitation, Refusal, read_first_sdp};
 use crate::sip::LegId;
 use crate::time::{Moment, earliest};
-use crate::wire::multipart::Part;
-use crate::wire::sdp::Description;
 use crate::wire::sip::{Message, Status};
+use crate::wire::{Description, Part};
 
 /// The state of a two-party call from the caller's request until the callee's 2xx.
 pub struct TwoPartySetup {

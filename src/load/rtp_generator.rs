@@ -19,7 +19,7 @@ use crate::client::Track;
 use crate::client::sockets::unix_time_at_start;
 use crate::time::Moment;
 use crate::transport::clock;
-use crate::wire::rtp::Ssrc;
+use crate::wire::Ssrc;
 
 const HEADER_SIZE: usize = 12;
 /// The size of the RTP header and of the field after it, which holds the time at which the packet was due.

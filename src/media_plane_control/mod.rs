@@ -5,9 +5,8 @@ pub mod client;
 #[cfg(feature = "server")]
 pub mod server;
 
-use crate::wire::Identity;
 use crate::wire::control::{ControlMessage, Field, MessageKind, field};
-use crate::wire::rtp::Ssrc;
+use crate::wire::{Identity, Ssrc};
 
 /// The SSRCs of one user's talk burst or transmission.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

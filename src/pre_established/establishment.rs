@@ -9,8 +9,8 @@ use crate::leg::{CallContext, CallResult};
 use crate::procedure::pre_established::{SESSION_FUNCTION, SessionRequest, establishment_clause};
 use crate::procedure::{CallIdentifiers, Refusal, RequestContext, SessionHandle, lack_of_resources};
 use crate::sip::{IncomingRequest, Refresher, Session};
+use crate::wire::Ssrc;
 use crate::wire::control::session::SsrcBlock;
-use crate::wire::rtp::Ssrc;
 use crate::wire::sip::{Content, Header};
 
 impl PreEstablishedSession {

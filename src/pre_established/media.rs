@@ -14,11 +14,8 @@ use crate::procedure::{
 };
 use crate::relay::MediaPeer;
 use crate::sip::{Rejection, Reoffer};
-use crate::wire::SESSION_HAS_NO_CALL;
-use crate::wire::multipart::Part;
-use crate::wire::rtp::Ssrc;
-use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::sip::{Content, Status};
+use crate::wire::{Description, MediaKind, Part, SESSION_HAS_NO_CALL, Ssrc};
 
 impl PreEstablishedSession {
     /// Connects the offered streams and builds the SDP answer. The answer has one format for each stream, and every

@@ -11,13 +11,11 @@ use crate::procedure::pre_established::{SessionMessage, merge_call_sdp};
 use crate::procedure::{SessionCommand, SessionHandle};
 use crate::sip::{IncomingRequest, LegId, LossCause, Session, SessionEvent};
 use crate::time::{Moment, earliest};
-use crate::wire::Urgency;
 use crate::wire::control::session::{self, SessionIdentity, SsrcBlock, cause, code};
 use crate::wire::control::{ControlMessage, MessageKind};
 use crate::wire::refer::session_to_leave;
-use crate::wire::rtp::Ssrc;
-use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::sip::{Content, Header, Status, Uri};
+use crate::wire::{Description, MediaKind, Ssrc, Urgency};
 
 /// The session's only leg.
 pub const LEG: LegId = LegId(0);

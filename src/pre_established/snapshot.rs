@@ -13,9 +13,8 @@ use crate::sip::LegId;
 use crate::snapshot;
 use crate::wire::control::ControlMessage;
 use crate::wire::control::session::{SessionIdentity, SsrcBlock};
-use crate::wire::rtp::Ssrc;
-use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::xml::SessionType;
+use crate::wire::{Description, MediaKind, Ssrc};
 
 impl PreEstablishedSession {
     pub fn is_established(&self) -> bool {

@@ -4,10 +4,8 @@ use super::party::CallParty;
 use crate::media_plane_control::Ssrcs;
 use crate::media_plane_control::server::{GrantDelivery, ImplicitRequest, ParticipantInfo};
 use crate::sip::LegId;
-use crate::wire::control::Priority;
-use crate::wire::rtp::Ssrc;
-use crate::wire::sdp::{Codec, ControlParameters, Description, Direction, MediaKind};
-use crate::wire::{Right, Service, Urgency};
+use crate::wire::sdp::{Codec, ControlParameters, Direction};
+use crate::wire::{Description, MediaKind, Priority, Right, Service, Ssrc, Urgency};
 
 /// The directions in which the kind of call lets a party use media.
 #[derive(Clone, Copy)]

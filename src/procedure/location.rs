@@ -2,9 +2,8 @@
 
 use super::context::RequestContext;
 use super::refusal::Refusal;
-use crate::wire::multipart::Part;
 use crate::wire::xml::location::LocationReport;
-use crate::wire::{Identity, Service};
+use crate::wire::{Identity, Part, Service};
 
 /// Removes the location report from `parts`, stores the location, and returns the report. Without a report, returns the
 /// last known location. A malformed report is dropped, because it must not make an emergency call fail.

@@ -9,11 +9,10 @@ use super::sender::Sender;
 use crate::procedure::emergency::{handle_alert, kinds_named_in};
 use crate::procedure::registration::{authenticate_sender, determine_sender};
 use crate::sip::{IncomingRequest, Rejection};
-use crate::wire::Service;
-use crate::wire::multipart::{self, Part};
 use crate::wire::sip::{Header, Message, Status};
 use crate::wire::xml::Info;
 use crate::wire::xml::location::LocationReport;
+use crate::wire::{Part, Service, multipart};
 
 /// Handles the MESSAGE of a client.
 pub fn handle_message(request: &IncomingRequest, context: &mut RequestContext<'_>) -> RequestResult {

@@ -6,11 +6,10 @@ use super::refusal::{Clause, Refusal, unacceptable_media};
 use crate::directory::Directory;
 use crate::procedure_settings::Settings;
 use crate::sip::Hop;
-use crate::wire::Service;
 use crate::wire::amr::Packing;
-use crate::wire::multipart::Part;
-use crate::wire::sdp::{Codec, Description, Direction, Format, Media, MediaKind, RtcpAddress, SdpError};
+use crate::wire::sdp::{Codec, Direction, Format, Media, RtcpAddress, SdpError};
 use crate::wire::xml::{CalloutExtension, Info, MediaStatement, RequestId};
+use crate::wire::{Description, MediaKind, Part, Service};
 
 /// The reason why an SDP offer or answer cannot be used.
 #[derive(Debug, thiserror::Error)]

@@ -12,10 +12,9 @@ use super::stream::{Flow, Stream, StreamId, StreamOwner};
 use super::{Datagram, Topology};
 use crate::counters::{Counter, LocalCounters};
 use crate::time::Moment;
-use crate::wire::Urgency;
 use crate::wire::rtcp::{self, RtcpContent};
-use crate::wire::rtp::{self, PacketClass, Ssrc};
-use crate::wire::sdp::MediaKind;
+use crate::wire::rtp::{self, PacketClass};
+use crate::wire::{MediaKind, Ssrc, Urgency};
 
 const THROTTLE_PERIOD: Duration = Duration::from_millis(250);
 /// The limits below are for one stream in one period. This one is far more than a person can cause, and too few to slow

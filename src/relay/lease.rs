@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Relay;
 use super::forwarding_table::TableCommand;
 use super::stream::Stream;
-use crate::wire::sdp::MediaKind;
+use crate::wire::MediaKind;
 
 /// The RTP ports of a pre-established session, by media kind. The ports pass from the session to each call and back.
 pub struct IdleStreams(pub Box<[Option<PortLease>; MediaKind::RTP.len()]>);

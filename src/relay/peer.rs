@@ -3,7 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 
 use crate::snapshot;
-use crate::wire::sdp::{Direction, Media, MediaKind};
+use crate::wire::MediaKind;
+use crate::wire::sdp::{Direction, Media};
 
 /// The far end of one stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -12,9 +12,9 @@ use crate::security::hop_protection::Srtcp;
 use crate::sip::LegId;
 use crate::snapshot;
 use crate::time::Moment;
-use crate::wire::Urgency;
 use crate::wire::control::session::SsrcBlock;
-use crate::wire::sdp::{Direction, MediaKind};
+use crate::wire::sdp::Direction;
+use crate::wire::{MediaKind, Urgency};
 
 /// The shape of a call, which decides where RTCP is forwarded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,10 +5,9 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::wire::control::session;
-use crate::wire::multipart::Part;
-use crate::wire::sdp::{Description, MediaKind, Origin};
+use crate::wire::sdp::Origin;
 use crate::wire::xml::SessionType;
-use crate::wire::{Identity, Service, Urgency, sip};
+use crate::wire::{Description, Identity, MediaKind, Part, Service, Urgency, sip};
 
 /// A session description as text.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]

@@ -23,9 +23,14 @@ mod urgency;
 mod warning;
 pub mod xml;
 
+// The value types that most other modules use.
+pub use self::control::Priority;
 pub use self::identity::{Identity, InvalidIdentity};
 pub use self::location::{InvalidLocation, Location, LocationCodes, metres_between};
+pub use self::multipart::Part;
 pub use self::rights::{EmergencyKind, EmergencyScope, Indications, MissingRight, Recipient, Right, Rights};
+pub use self::rtp::Ssrc;
+pub use self::sdp::{Description, MediaKind};
 pub use self::service::Service;
 pub use self::urgency::{Dscp, ResourcePriorities, ResourcePriority, TrafficClass, Urgency};
 pub use self::warning::{NO_SUCH_ALERT, SESSION_HAS_NO_CALL, Warning, WarningCode};

@@ -15,11 +15,9 @@ use crate::procedure::{
     read_sdp, take_location_report,
 };
 use crate::sip::{LegId, MAX_QUEUED_REINVITES, Rejection, Reoffer};
-use crate::wire::multipart::{self, Part};
-use crate::wire::sdp::{self, Description};
 use crate::wire::sip::{Content, Header, Message, Status};
 use crate::wire::xml::{CalloutExtension, Info};
-use crate::wire::{EmergencyKind, Indications, Service, Urgency, WarningCode};
+use crate::wire::{Description, EmergencyKind, Indications, Part, Service, Urgency, WarningCode, multipart, sdp};
 
 impl B2bua {
     pub fn handle_reoffer(&mut self, context: &mut CallContext<'_>, side: LegId, reoffer: Reoffer) {

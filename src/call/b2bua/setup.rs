@@ -20,11 +20,10 @@ use crate::procedure::{
 use crate::sip::{LegId, Rejection, ServerId, UriTarget};
 use crate::state::LoopGuard;
 use crate::time::{Moment, earliest};
-use crate::wire::WarningCode;
-use crate::wire::multipart::Part;
-use crate::wire::sdp::{ControlParameters, Description};
+use crate::wire::sdp::ControlParameters;
 use crate::wire::sip::{Content, Header, Message, Status};
 use crate::wire::xml::Info;
+use crate::wire::{Description, Part, WarningCode};
 
 const MAX_REDIRECTIONS: u8 = 3;
 

@@ -8,7 +8,7 @@ use crate::procedure::interconnect::{B2buaRole, RemoteFocus};
 use crate::procedure::{CallKind, CallParty};
 use crate::snapshot;
 use crate::state::MappedSession;
-use crate::wire::rtp::Ssrc;
+use crate::wire::Ssrc;
 
 impl B2bua {
     pub fn snapshot(&self, context: &CallContext<'_>) -> Option<snapshot::B2bua> {

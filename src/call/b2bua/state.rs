@@ -15,12 +15,10 @@ use crate::procedure::{CALLEE, CALLER, CallKind, CallParty, PartialRefusal, info
 use crate::sip::{IncomingRequest, LegId, Reoffer};
 use crate::state::{BarReason, Barring, SharedPermit};
 use crate::wire::control::{ControlMessage, ControlProtocol};
-use crate::wire::rtp::Ssrc;
-use crate::wire::sdp::Description;
 use crate::wire::sip::{Content, Header, Message};
 use crate::wire::topology_hiding::masked;
 use crate::wire::xml::{Info, MediaStatement};
-use crate::wire::{Identity, Service, Urgency, rtcp};
+use crate::wire::{Description, Identity, Service, Ssrc, Urgency, rtcp};
 
 /// The state that a back-to-back call has in every stage. Each array has the value for the caller's side and then the
 /// value for the callee's side.

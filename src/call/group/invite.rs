@@ -15,9 +15,8 @@ use crate::procedure::private_call::refusal_by_callee;
 use crate::procedure::{CallKind, CallParty, Commencement, control_offer, device_targets, read_first_sdp};
 use crate::sip::{LegId, ServerId};
 use crate::time::Moment;
-use crate::wire::multipart::Part;
 use crate::wire::sip::{Content, Header, Message, Status};
-use crate::wire::{Identity, Right};
+use crate::wire::{Identity, Part, Right};
 
 /// The time that the BYE of a device's former leg gets to reach the device before the new INVITE does.
 const REENTRY_DELAY: Duration = Duration::from_millis(200);

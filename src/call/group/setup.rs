@@ -13,10 +13,9 @@ use crate::leg::{CallContext, CallResult, LegSet, ReleaseCause, WaitingCaller};
 use crate::media_plane_control::server::{ControlServer, ParticipantInfo};
 use crate::procedure::{Refusal, implicit_request};
 use crate::time::{Moment, earliest};
-use crate::wire::sdp::Description;
 use crate::wire::sip::{Content, Header, Status};
 use crate::wire::xml::presence::MembershipKind;
-use crate::wire::{Urgency, Warning, WarningCode};
+use crate::wire::{Description, Urgency, Warning, WarningCode};
 
 impl GroupSetup {
     pub fn handle_timeout(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) {

@@ -9,11 +9,9 @@ use crate::procedure::CallParty;
 use crate::procedure::group_call::AdhocMembers;
 use crate::sip::LegId;
 use crate::snapshot::{self, GroupLeg};
-use crate::wire::EmergencyKind;
-use crate::wire::control::Priority;
-use crate::wire::rtp::Ssrc;
 use crate::wire::sip::Content;
 use crate::wire::xml::Info;
+use crate::wire::{EmergencyKind, Priority, Ssrc};
 
 /// After a restart, leg numbers continue this far beyond the saved number. That skips the legs that were made but not
 /// saved: a call may invite all its members at once.

@@ -18,14 +18,11 @@ use crate::procedure::{CallParty, Clause, GroupCallKind, PartialRefusal, Refusal
 use crate::sip::LegId;
 use crate::state::{EmergencyState, Permit};
 use crate::time::Moment;
+use crate::wire::control::ReceptionMode;
 use crate::wire::control::field::Indicator;
-use crate::wire::control::{Priority, ReceptionMode};
-use crate::wire::multipart::Part;
-use crate::wire::rtp::Ssrc;
-use crate::wire::sdp::Description;
 use crate::wire::sip::{Content, Header};
 use crate::wire::xml::Info;
-use crate::wire::{Identity, Service, Urgency};
+use crate::wire::{Description, Identity, Part, Priority, Service, Ssrc, Urgency};
 
 /// An ad hoc, prearranged or chat group call that this server controls.
 pub struct GroupCall {

@@ -6,8 +6,7 @@ use super::state::{PrivateCall, PrivateCallStage};
 use crate::leg::{CallContext, ReinviteOutcome, Sides, opposite};
 use crate::procedure::{CALLEE, CALLER, EmergencyAuthorisation, EmergencyNotification};
 use crate::sip::{LegId, Reoffer};
-use crate::wire::control::Priority;
-use crate::wire::{EmergencyKind, EmergencyScope, Identity, Indications, Urgency};
+use crate::wire::{EmergencyKind, EmergencyScope, Identity, Indications, Priority, Urgency};
 
 impl PrivateCall {
     pub fn urgency(&self) -> Urgency {

@@ -12,9 +12,9 @@ use crate::procedure::{
     implicit_request,
 };
 use crate::sip::LegId;
-use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::sip::{Content, Message};
 use crate::wire::xml::Info;
+use crate::wire::{Description, MediaKind};
 
 impl PrivateSetup {
     /// 10.2.2.4.1 steps 7 and 8: invites the callee's targets that are due. Fails when no target is left.

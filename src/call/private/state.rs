@@ -16,10 +16,9 @@ use crate::procedure::{
 };
 use crate::sip::{IncomingRequest, LegId, SessionEvent};
 use crate::time::{Moment, earliest};
-use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::{Codec, Direction};
 use crate::wire::sip::{ByeReason, Content, Message};
-use crate::wire::{Identity, Service, Urgency};
+use crate::wire::{Identity, Service, Ssrc, Urgency};
 
 /// A private call whose controlling function is this server. Each array has the caller's value and then the callee's.
 pub struct PrivateCall {

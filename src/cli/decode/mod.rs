@@ -18,7 +18,8 @@ use super::capture::{self, Packet};
 use super::{CommandResult, file_error, load_config, print_indented, print_line};
 use crate::config::KeyCheck;
 use crate::transport::clock;
-use crate::wire::rtp::{self, PacketClass, RtpHeader, Ssrc};
+use crate::wire::Ssrc;
+use crate::wire::rtp::{self, PacketClass, RtpHeader};
 use crate::wire::sip::{MalformedMessage, Message, ParseError};
 
 #[derive(clap::Args)]

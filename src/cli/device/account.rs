@@ -11,8 +11,7 @@ use crate::external::dns::Locator;
 use crate::key_folder::Keys;
 use crate::security::digest::Secret;
 use crate::sip::{Transport, UriTarget};
-use crate::wire::Identity;
-use crate::wire::control::Priority;
+use crate::wire::{Identity, Priority};
 
 pub const KEYS_REMEDY: &str =
     "Name your keys with --keys; `callout keys issue` makes them for a lab. For a server in clear, give --clear";

@@ -11,9 +11,9 @@ use crate::client::media::{Layout, Payload, Sender};
 use crate::client::{Frame, Track};
 use crate::time::Moment;
 use crate::transport::clock;
+use crate::wire::Ssrc;
 use crate::wire::amr::{self, Packing};
 use crate::wire::rtcp::CompoundPacket;
-use crate::wire::rtp::Ssrc;
 
 #[derive(clap::Args)]
 pub struct SinkArguments {

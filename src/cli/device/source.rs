@@ -16,10 +16,9 @@ use crate::config;
 use crate::time::Moment;
 use crate::transport::bind_udp;
 use crate::transport::clock::{self, DeadlineTimer};
-use crate::wire::Service;
 use crate::wire::rtcp::{self, RtcpContent};
 use crate::wire::rtp::RtpHeader;
-use crate::wire::sdp::Description;
+use crate::wire::{Description, Service};
 
 const QUEUE_LENGTH: usize = 1024;
 

@@ -10,12 +10,11 @@ use super::{Context, LEG, OperationId, Output, Publication};
 use crate::client::{ClientError, Refusal, Update};
 use crate::sip::{Branch, TransactionEvent};
 use crate::time::{Moment, earliest};
-use crate::wire::multipart::Part;
 use crate::wire::sip::{Header, Message, Method};
 use crate::wire::xml::Info;
 use crate::wire::xml::location::LocationReport;
 use crate::wire::xml::presence::{self, ClientMemberships, MembershipKind};
-use crate::wire::{Identity, Location, Service};
+use crate::wire::{Identity, Location, Part, Service};
 
 /// Sends the user's publications, and sends them again after each registration.
 #[derive(Default)]

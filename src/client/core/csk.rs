@@ -13,8 +13,7 @@ use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, SecurityContext
 use crate::security::key::{Key, KeyPurpose};
 use crate::security::mikey::{ReplayCache, Responder};
 use crate::time::Moment;
-use crate::wire::mikey;
-use crate::wire::multipart::Part;
+use crate::wire::{Part, mikey};
 
 const LIFETIME: Duration = Duration::from_secs(24 * 3600);
 /// The time for which the same new CSK is uploaded again. The server accepts an I_MESSAGE only within five minutes of

@@ -10,9 +10,9 @@ use super::{Channel, Context, MediaSource, Output};
 use crate::sip::{Hop, Routing, Session, URGENT_PROBE_INTERVAL};
 use crate::time::Moment;
 use crate::wire::rtcp::CompoundPacket;
-use crate::wire::rtp::{RtpHeader, Ssrc};
+use crate::wire::rtp::RtpHeader;
 use crate::wire::sip::{Content, Header, Message, PING, parse_ip};
-use crate::wire::{Service, Urgency, stun};
+use crate::wire::{Service, Ssrc, Urgency, stun};
 
 const UDP_INTERVAL: Duration = Duration::from_secs(25);
 const CONNECTION_INTERVAL: Duration = Duration::from_secs(90);

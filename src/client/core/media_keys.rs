@@ -6,10 +6,10 @@ use crate::security::key::{Key, KeyPurpose, sha256};
 use crate::security::mikey::{Fingerprint, KeyRing, MikeyError, Responder, precheck};
 use crate::security::srtp::{MediaCipher, SenderRole};
 use crate::sip::Rejection;
-use crate::wire::sdp::{Description, MediaKind, SECURE_RTP};
+use crate::wire::sdp::SECURE_RTP;
 use crate::wire::sip::{Content, Status};
 use crate::wire::xml::{CalloutExtension, Info, MediaStatement};
-use crate::wire::{Identity, Service, Urgency, WarningCode};
+use crate::wire::{Description, Identity, MediaKind, Service, Urgency, WarningCode};
 
 /// The end-to-end cipher of a call. `None` for a call in clear.
 pub type Cipher = Option<Box<MediaCipher>>;

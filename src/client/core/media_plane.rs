@@ -16,9 +16,8 @@ use crate::media_plane_control::client::{
 use crate::time::{Moment, earliest};
 use crate::wire::control::QueuePosition;
 use crate::wire::rtcp::{self, CompoundPacket, RtcpContent};
-use crate::wire::rtp::{self, PacketClass, RtpHeader, Ssrc};
-use crate::wire::sdp::{Description, MediaKind};
-use crate::wire::{Identity, Service};
+use crate::wire::rtp::{self, PacketClass, RtpHeader};
+use crate::wire::{Description, Identity, MediaKind, Service, Ssrc};
 
 /// The interval between RTCP reports, in milliseconds. RFC 3550 6.3.1 randomises the interval around five seconds.
 const REPORT_INTERVAL: std::ops::Range<u64> = 2500..7500;

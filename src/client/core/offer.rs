@@ -7,14 +7,12 @@ use rand::RngExt;
 use super::{Channel, Context, MediaSource};
 use crate::client::media::Payload;
 use crate::client::{CallKind, CallOptions, Track};
-use crate::wire::Service;
 use crate::wire::amr::Packing;
-use crate::wire::multipart::Part;
-use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::{
-    CLEAR_RTP, Codec, ControlParameters, Description, Direction, Format, Media, MediaFields, MediaKind, Origin,
-    RtcpAddress, SECURE_RTP, SdpError,
+    CLEAR_RTP, Codec, ControlParameters, Direction, Format, Media, MediaFields, Origin, RtcpAddress, SECURE_RTP,
+    SdpError,
 };
+use crate::wire::{Description, MediaKind, Part, Service, Ssrc};
 
 const SPEECH_TYPE: u8 = 96;
 const VIDEO_TYPE: u8 = 97;

@@ -6,8 +6,8 @@ use super::{Context, LEG};
 use crate::client::Refusal;
 use crate::sip::{Branch, Dialog, TransactionEvent};
 use crate::time::Moment;
-use crate::wire::multipart::{self, Part};
 use crate::wire::sip::{Content, Header, Message, Method, Parameters, Status};
+use crate::wire::{Part, multipart};
 
 /// The shortest pause before a refresh or a new subscription.
 const SHORTEST_REFRESH: Duration = Duration::from_secs(2);

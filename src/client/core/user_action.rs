@@ -1,10 +1,8 @@
 //! The requests of a user to the client's core.
 
 use crate::client::Frame;
-use crate::wire::control::Priority;
-use crate::wire::rtp::Ssrc;
 use crate::wire::xml::presence::MembershipKind;
-use crate::wire::{Identity, Location, Urgency};
+use crate::wire::{Identity, Location, Priority, Ssrc, Urgency};
 
 /// A request of the user in one call.
 #[derive(Debug)]

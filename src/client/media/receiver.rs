@@ -6,10 +6,10 @@ use super::reorder::Reorder;
 use super::{Layout, Payload};
 use crate::client::{Frame, Track};
 use crate::time::Moment;
-use crate::wire::h264::Depacketiser;
+use crate::wire::h264::{self, Depacketiser};
 use crate::wire::rtcp::ReportBlock;
-use crate::wire::rtp::{RtpHeader, Ssrc};
-use crate::wire::{amr, h264};
+use crate::wire::rtp::RtpHeader;
+use crate::wire::{Ssrc, amr};
 
 /// An output of a [`Receiver`].
 #[derive(Debug, PartialEq, Eq)]

@@ -9,8 +9,8 @@ use crate::client::Frame;
 use crate::time::Moment;
 use crate::wire::mikey::NTP_ERA_TO_UNIX;
 use crate::wire::rtcp::SenderInfo;
-use crate::wire::rtp::{RtpHeader, Ssrc};
-use crate::wire::{amr, h264};
+use crate::wire::rtp::RtpHeader;
+use crate::wire::{Ssrc, amr, h264};
 
 /// The largest RTP payload. With its headers, a packet then fits the minimum MTU of IPv6.
 const MAX_PAYLOAD: usize = 1188;

@@ -5,9 +5,8 @@ use std::sync::Arc;
 
 use super::element::Element;
 use crate::directory::Profile;
-use crate::wire::control::Priority;
 use crate::wire::xml::documents;
-use crate::wire::{Identity, Service};
+use crate::wire::{Identity, Priority, Service};
 
 /// One user's enabled profiles, indexed by service, with the default profile first. `None` for a service for which the
 /// user has no document.

@@ -4,8 +4,7 @@ use serde_json::{Map, Value, json};
 
 use super::{Bearer, IpFlow};
 use crate::config::PcfSettings;
-use crate::wire::Service;
-use crate::wire::sdp::MediaKind;
+use crate::wire::{MediaKind, Service};
 
 /// The feature numbers of TS 29.514 5.8.
 const IMS_SBI: u32 = 5;

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use crate::media_plane_control::{Ssrcs, Subject};
 use crate::wire::control::cause::RejectCause;
-use crate::wire::control::{ControlMessage, MessageKind, Priority, QueuePosition, field};
-use crate::wire::{Identity, Service, Urgency};
+use crate::wire::control::{ControlMessage, MessageKind, QueuePosition, field};
+use crate::wire::{Identity, Priority, Service, Urgency};
 
 /// The parameters of floor or transmission control that SIP signalling has negotiated.
 #[derive(Clone, Debug)]

@@ -12,9 +12,8 @@ use self::listener::Listener;
 use self::permission::PermissionState;
 use self::reception::Reception;
 use crate::time::{Moment, earliest};
-use crate::wire::control::{ControlMessage, ControlProtocol, Priority, Source};
-use crate::wire::rtp::Ssrc;
-use crate::wire::{Service, Urgency};
+use crate::wire::control::{ControlMessage, ControlProtocol, Source};
+use crate::wire::{Priority, Service, Ssrc, Urgency};
 
 /// The client's side of floor control, or of transmission and reception control, in one call.
 pub struct ClientParticipant {

@@ -10,10 +10,10 @@ use super::interface::{ControlEvent, ImplicitRequestOutcome, ReportedCause, Shar
 use super::retransmit::PendingMessage;
 use crate::media_plane_control::{Ssrcs, Subject};
 use crate::time::Moment;
-use crate::wire::Service;
 use crate::wire::control::cause::RejectCause;
 use crate::wire::control::field::{self, Indicator, NoLocation};
-use crate::wire::control::{ControlMessage, MessageKind, Priority, QueuePosition};
+use crate::wire::control::{ControlMessage, MessageKind, QueuePosition};
+use crate::wire::{Priority, Service};
 
 /// T132 (Queued granted user action) of TS 24.380.
 const T132: Duration = Duration::from_secs(2);

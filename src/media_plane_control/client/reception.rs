@@ -5,9 +5,9 @@ use super::interface::{ControlEvent, ReportedCause, Shared, reported_cause};
 use super::retransmit::PendingMessage;
 use crate::media_plane_control::Subject;
 use crate::time::{Moment, earliest};
-use crate::wire::control::field::Indicator;
-use crate::wire::control::{ControlMessage, MessageKind, ReceptionMode, field};
-use crate::wire::rtp::Ssrc;
+use crate::wire::Ssrc;
+use crate::wire::control::field::{self, Indicator};
+use crate::wire::control::{ControlMessage, MessageKind, ReceptionMode};
 
 /// The limit keeps a server from making the client remember ever more transmissions.
 const MAX_TRANSMISSIONS: usize = 64;

@@ -8,9 +8,8 @@ use crate::media_plane_control::Ssrcs;
 use crate::sip::LegId;
 use crate::time::Moment;
 use crate::wire::control::field::{self, Indicator};
-use crate::wire::control::{Field, Priority, ReceptionMode};
-use crate::wire::rtp::Ssrc;
-use crate::wire::{Identity, Urgency};
+use crate::wire::control::{Field, ReceptionMode};
+use crate::wire::{Identity, Priority, Ssrc, Urgency};
 
 /// The operator's choices, where the standard leaves them to configuration or local policy.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -11,9 +11,9 @@ use crate::media_plane_control::Ssrcs;
 use crate::sip::LegId;
 use crate::snapshot;
 use crate::time::Moment;
+use crate::wire::Ssrc;
 use crate::wire::control::cause::RejectCause;
 use crate::wire::control::{ControlMessage, MessageKind, field};
-use crate::wire::rtp::Ssrc;
 
 /// The states of general floor control (6.3.4).
 pub enum FloorControl {

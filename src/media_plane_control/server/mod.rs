@@ -31,9 +31,8 @@ use self::transmission_control::TransmissionControl;
 use super::Ssrcs;
 use crate::sip::LegId;
 use crate::time::{Moment, earliest};
-use crate::wire::control::{ControlMessage, ControlProtocol, Priority, Source};
-use crate::wire::rtp::Ssrc;
-use crate::wire::{Identity, Service, Urgency};
+use crate::wire::control::{ControlMessage, ControlProtocol, Source};
+use crate::wire::{Identity, Priority, Service, Ssrc, Urgency};
 
 /// The floor control server or the transmission control server of one call.
 pub struct ControlServer {

@@ -15,9 +15,8 @@ use crate::sip::{LegId, LegMap};
 use crate::time::Moment;
 use crate::wire::control::cause::RejectCause;
 use crate::wire::control::field::{self, Indicator};
-use crate::wire::control::{ControlMessage, ControlProtocol, MessageKind, Priority};
-use crate::wire::rtp::Ssrc;
-use crate::wire::{Identity, Urgency};
+use crate::wire::control::{ControlMessage, ControlProtocol, MessageKind};
+use crate::wire::{Identity, Priority, Ssrc, Urgency};
 
 /// How often a grant is sent in all: the limit of C20 of TS 24.380, and of C4 and C6 of TS 24.581. Every other
 /// message that asks for an Ack has the same limit.

@@ -2,8 +2,8 @@
 
 use super::context::ControlPolicy;
 use crate::sip::LegId;
-use crate::wire::Urgency;
-use crate::wire::control::{Priority, QueueInfo, QueuePosition};
+use crate::wire::control::{QueueInfo, QueuePosition};
+use crate::wire::{Priority, Urgency};
 
 /// A participant's request for permission to send.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -12,9 +12,7 @@ use super::{ControlContext, ControlServer, GrantDelivery, Machine, ParticipantIn
 use crate::media_plane_control::Ssrcs;
 use crate::sip::LegId;
 use crate::snapshot;
-use crate::wire::control::Priority;
-use crate::wire::rtp::Ssrc;
-use crate::wire::{Identity, Urgency};
+use crate::wire::{Identity, Priority, Ssrc, Urgency};
 
 /// The snapshot rounds the sequence number down to a multiple of this value, so that few messages change the snapshot.
 const SEQUENCE_ROUNDING: u16 = 64;

@@ -10,9 +10,9 @@ use crate::media_plane_control::Ssrcs;
 use crate::sip::LegId;
 use crate::snapshot;
 use crate::time::{Moment, earliest};
+use crate::wire::Ssrc;
 use crate::wire::control::cause::RejectCause;
 use crate::wire::control::{ControlMessage, MessageKind, field};
-use crate::wire::rtp::Ssrc;
 
 /// The general transmission control of one call, with the reception control that it passes transmissions to.
 #[derive(Default)]

@@ -12,10 +12,9 @@ use crate::sip::{
 };
 use crate::state::{Barring, Binding, BindingRoute};
 use crate::time::Moment;
-use crate::wire::multipart::{self, Part};
 use crate::wire::sip::Content;
 use crate::wire::xml::presence::{self, ClientMemberships, MembershipKind};
-use crate::wire::{Identity, Service};
+use crate::wire::{Identity, Part, Service, multipart};
 
 /// The subscriptions of one shard to affiliations and functional aliases.
 #[derive(Default)]

@@ -15,10 +15,9 @@ use crate::procedure::{
     forbidden, read_resource_list, take_location_report,
 };
 use crate::state::DeliveryState;
-use crate::wire::multipart::Part;
 use crate::wire::sip::{Content, Header, Message, Status};
 use crate::wire::xml::{Info, SessionType};
-use crate::wire::{EmergencyKind, EmergencyScope, Identity, NO_SUCH_ALERT, Service, Warning, WarningCode};
+use crate::wire::{EmergencyKind, EmergencyScope, Identity, NO_SUCH_ALERT, Part, Service, Warning, WarningCode};
 
 /// Handles a MESSAGE whose info body has an alert, emergency or imminent peril indication.
 pub fn handle_alert(

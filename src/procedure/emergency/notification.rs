@@ -9,10 +9,9 @@ use crate::directory::{Function, TrafficKind, User};
 use crate::procedure::{CallIdentifiers, ForkTarget, RequestContext, device_targets};
 use crate::sip::{Command, ServerId};
 use crate::state::{DeliveryState, EmergencyState};
-use crate::wire::multipart::Part;
 use crate::wire::sip::Content;
 use crate::wire::xml::{CalloutExtension, Info, StatementTime};
-use crate::wire::{EmergencyKind, EmergencyScope, Identity, Service};
+use crate::wire::{EmergencyKind, EmergencyScope, Identity, Part, Service};
 
 /// A notification of an emergency, an imminent peril or an alert, with its recipients.
 #[derive(Clone, Debug)]

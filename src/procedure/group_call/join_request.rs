@@ -8,11 +8,10 @@ use crate::procedure::emergency::EmergencyDetails;
 use crate::procedure::{CallParty, SessionReservation};
 use crate::sip::{Hop, IncomingRequest};
 use crate::state::Permit;
-use crate::wire::sdp::Description;
 use crate::wire::sip::Content;
 use crate::wire::xml::location::LocationReport;
 use crate::wire::xml::{Info, RequestId};
-use crate::wire::{Identity, Indications, Service, Urgency};
+use crate::wire::{Description, Identity, Indications, Service, Urgency};
 
 /// The request of a user who may start a group call or join one.
 #[derive(Debug)]

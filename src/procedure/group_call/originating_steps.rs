@@ -12,12 +12,11 @@ use crate::procedure::{
 };
 use crate::procedure_settings::Settings;
 use crate::state::Permit;
-use crate::wire::sdp::Description;
 use crate::wire::sip::Status;
 use crate::wire::xml::location::LocationReport;
 use crate::wire::xml::presence::MembershipKind;
 use crate::wire::xml::{Info, MediaStatement};
-use crate::wire::{Identity, Indications, Service, Urgency, WarningCode};
+use crate::wire::{Description, Identity, Indications, Service, Urgency, WarningCode};
 
 /// A request for a group call that has passed the checks of the originating participating function.
 pub struct GroupCallRequest<'a> {

@@ -7,9 +7,8 @@ use crate::procedure::{
     AcceptedRequest, CallRequest, Reentry, Refusal, RequestContext, RequestResult, Sender, claims_focus, find_body,
 };
 use crate::sip::Hop;
-use crate::wire::Identity;
-use crate::wire::sdp::{self, Description};
 use crate::wire::sip::{Content, Message};
+use crate::wire::{Description, Identity, sdp};
 
 /// The Max-Forwards of an INVITE to the node of a group. That node may know of a better host and forward the INVITE,
 /// but only once.

@@ -19,10 +19,9 @@ use crate::procedure::{
 };
 use crate::sip::{IncomingRequest, Rejection, ServerId};
 use crate::state::{Binding, BindingRoute};
-use crate::wire::multipart::Part;
 use crate::wire::sip::{Method, Status};
 use crate::wire::xml::Info;
-use crate::wire::{Identity, Service, WarningCode};
+use crate::wire::{Identity, Part, Service, WarningCode};
 
 /// An authenticated request from another server.
 pub struct PeerRequest<'a> {

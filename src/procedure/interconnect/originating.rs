@@ -17,11 +17,10 @@ use crate::procedure::{
     RequestContext, RequestResult, read_resource_list, take_location_report, with_asserted_identity,
 };
 use crate::state::{EmergencyState, MappedSession};
-use crate::wire::multipart::Part;
 use crate::wire::sip::{Header, Message};
 use crate::wire::xml::presence::MembershipKind;
 use crate::wire::xml::{CalloutExtension, Info, SessionType, resource_lists};
-use crate::wire::{EmergencyKind, EmergencyScope, Indications, Service, Urgency};
+use crate::wire::{EmergencyKind, EmergencyScope, Indications, Part, Service, Urgency};
 
 /// The info body of a request, with only those indications that the profile of the sender allows.
 pub struct AuthorisedInfo {

@@ -9,8 +9,8 @@ use crate::procedure::{
     require_control, unacceptable_media,
 };
 use crate::sip::{Hop, IncomingRequest};
-use crate::wire::sdp::{Description, sdp_of};
-use crate::wire::{Service, WarningCode, multipart};
+use crate::wire::sdp::sdp_of;
+use crate::wire::{Description, Service, WarningCode, multipart};
 
 /// The name of the function in the public service identity for pre-established sessions.
 pub const SESSION_FUNCTION: &str = "session";

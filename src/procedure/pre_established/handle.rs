@@ -16,10 +16,8 @@ use crate::security::hop_protection::SecurityContext;
 use crate::sip::{Dialog, IncomingRequest, LegId, LossCause, Rejection, SessionEvent};
 use crate::wire::control::ControlMessage;
 use crate::wire::control::session::SessionIdentity;
-use crate::wire::multipart::Part;
-use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::sip::{Content, Parameters};
-use crate::wire::{Identity, Service, Urgency};
+use crate::wire::{Description, Identity, MediaKind, Part, Service, Urgency};
 
 /// If a user sets up more sessions than this, the user's oldest session is released.
 pub const MAX_SESSIONS_OF_ONE_USER: usize = 64;

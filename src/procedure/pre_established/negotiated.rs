@@ -3,7 +3,8 @@
 use crate::procedure::has_formats;
 use crate::sip::Hop;
 use crate::wire::control::session::SsrcBlock;
-use crate::wire::sdp::{Codec, Description, Media, MediaKind};
+use crate::wire::sdp::{Codec, Media};
+use crate::wire::{Description, MediaKind};
 
 /// The negotiated media of a pre-established session.
 #[derive(Clone, Debug)]

@@ -21,12 +21,11 @@ use crate::procedure::{
 };
 use crate::security::hop_protection::ProtectionPolicy;
 use crate::sip::IncomingRequest;
-use crate::wire::multipart::{self, Part};
 use crate::wire::refer::{ReferRequest, session_to_leave};
-use crate::wire::sdp::{self, Description, MediaKind, SdpError};
+use crate::wire::sdp::{self, SdpError};
 use crate::wire::sip::{Header, Status};
 use crate::wire::xml::{Info, SessionType};
-use crate::wire::{Service, Urgency};
+use crate::wire::{Description, MediaKind, Part, Service, Urgency, multipart};
 
 /// The headers in the URI of an entry go into an INVITE, and the SIP parser takes no message with more than this many.
 const MAX_URI_HEADERS: usize = 256;

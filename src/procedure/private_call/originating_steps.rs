@@ -12,10 +12,9 @@ use crate::procedure::{
 use crate::procedure_settings::Settings;
 use crate::sip::Rejection;
 use crate::state::Permit;
-use crate::wire::sdp::Description;
 use crate::wire::sip::{Header, Status};
 use crate::wire::xml::SessionType;
-use crate::wire::{Identity, ResourcePriority, Right, Service, WarningCode};
+use crate::wire::{Description, Identity, ResourcePriority, Right, Service, WarningCode};
 
 /// The clause of the private call on a pre-established session.
 pub fn refer_clause(service: Service) -> Clause {

@@ -15,10 +15,9 @@ use crate::security::mikey::MikeyError;
 use crate::security::xml::{ClearBody, ProtectionError, key_named_in};
 use crate::sip::IncomingRequest;
 use crate::state::Binding;
-use crate::wire::multipart::Part;
 use crate::wire::sip::{Header, Method, Status};
 use crate::wire::xml::Info;
-use crate::wire::{Identity, Service, WarningCode};
+use crate::wire::{Identity, Part, Service, WarningCode};
 
 /// The clause on the upload of a CSK.
 pub const UPLOAD_CLAUSE: Clause = Clause::security("5.4");

@@ -5,11 +5,12 @@
 //! index is random, and it has a random SSRC of its own. `docs/security.md` gives the probability of a collision.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use rand::{CryptoRng, RngExt};
 
-use crate::wire::rtp::Ssrc;
+use crate::wire::Ssrc;
 
 /// A sender that keeps one counter for the whole key, as we do, uses indexes from this value up. A sender that follows
 /// RFC 3711 keeps one counter for each SSRC, starting from zero.

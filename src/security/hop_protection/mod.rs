@@ -18,10 +18,8 @@ use super::mikey::Fingerprint;
 pub use super::policy::ProtectionPolicy;
 use super::srtp::{Cipher, PacketType, SenderRole, rtcp_ssrc, split_last_word};
 use super::xml::{self, ClearBody, ProtectionError, XmlKeys};
-use crate::wire::Service;
-use crate::wire::multipart::{self, Part};
-use crate::wire::rtp::Ssrc;
 use crate::wire::sip::{Content, Message};
+use crate::wire::{Part, Service, Ssrc, multipart};
 
 /// A CSK or an SPK, with the keys derived from it, its SRTCP index counter and its replay state.
 pub struct HopKey {

@@ -9,8 +9,8 @@
 
 use crate::security::key::KeyId;
 use crate::security::srtp::rtcp_ssrc;
+use crate::wire::Ssrc;
 use crate::wire::rtcp::{APPLICATION, RECEIVER_REPORT, push_packet};
-use crate::wire::rtp::Ssrc;
 
 const NAME: &[u8; 4] = b"COUT";
 const REPORT_SIZE: usize = 8;

@@ -7,8 +7,7 @@ use std::collections::VecDeque;
 
 use super::indexes::COUNTED_BY_KEY;
 use crate::security::srtp::{ReplayWindow, ReplayWindows, WideReplayWindow};
-use crate::wire::Service;
-use crate::wire::rtp::Ssrc;
+use crate::wire::{Service, Ssrc};
 
 const MAX_RUNS: usize = 16;
 /// How far a sender's threads and sockets may reorder the first packets of a run, by which the run is recognised.

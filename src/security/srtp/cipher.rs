@@ -6,7 +6,7 @@ use aws_lc_rs::cipher::{AES_128, EncryptingKey, EncryptionContext, UnboundCipher
 use zeroize::Zeroizing;
 
 use crate::security::key::{Key, KeyId};
-use crate::wire::rtp::Ssrc;
+use crate::wire::Ssrc;
 
 const RTP_HEADER_SIZE: usize = 12;
 const RTCP_HEADER_SIZE: usize = 8;

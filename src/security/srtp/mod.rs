@@ -9,8 +9,7 @@ use rand::{CryptoRng, RngExt};
 pub use self::cipher::{Cipher, PacketType, aes_gcm, rtcp_ssrc};
 pub use self::window::{ReplayWindow, ReplayWindows, WideReplayWindow};
 use super::key::{Key, KeyId, KeyPurpose};
-use crate::wire::Service;
-use crate::wire::rtp::Ssrc;
+use crate::wire::{Service, Ssrc};
 
 /// The number of rollovers that a receiver in a private call may have missed. No packet of a private call carries the
 /// rollover counter.

@@ -16,7 +16,7 @@ use super::sensitive::{self, Confidentiality};
 use super::{ClearBody, ProtectionError};
 use crate::security::key::KeyId;
 use crate::security::policy::ProtectionPolicy;
-use crate::wire::multipart::Part;
+use crate::wire::Part;
 use crate::wire::text::from_base64;
 use crate::wire::xml::{parse_any, text_in};
 

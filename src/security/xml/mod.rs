@@ -15,9 +15,9 @@ pub use self::keys::XmlKeys;
 pub use self::signature::CONTENT_TYPE as SIGNATURES_TYPE;
 use super::key::KeyId;
 use super::policy::ProtectionPolicy;
-use crate::wire::WarningCode;
-use crate::wire::multipart::{self, MULTIPART, Part};
+use crate::wire::multipart::{self, MULTIPART};
 use crate::wire::sip::Parameters;
+use crate::wire::{Part, WarningCode};
 
 const UNREADABLE_MULTIPART: ProtectionError =
     ProtectionError::Integrity("a multipart body within another cannot be read");

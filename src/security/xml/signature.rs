@@ -10,9 +10,9 @@ use super::canonical::{self, Canonicalization};
 use super::keys::{DSIG_NAMESPACE, XmlKeys, child, key_name_in, keys_named};
 use super::{ClearBody, ProtectionError, is_xml};
 use crate::security::key::{KeyId, sha256};
-use crate::wire::multipart::{self, Part};
 use crate::wire::text::from_base64;
 use crate::wire::xml::{DECLARATION, parse_any, text_in};
+use crate::wire::{Part, multipart};
 
 /// The media type of the body with the signatures. MCVideo uses the type of MCPTT.
 pub const CONTENT_TYPE: &str = "application/vnd.3gpp.mcptt-signed+xml";

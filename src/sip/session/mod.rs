@@ -24,10 +24,9 @@ use super::{
     TransactionEvent, TransactionFailure, capabilities,
 };
 use crate::time::{Moment, earliest};
-use crate::wire::Service;
-use crate::wire::multipart::Part;
-use crate::wire::sdp::{Description, sdp_of};
+use crate::wire::sdp::sdp_of;
 use crate::wire::sip::{Content, Header, Message, Method, Parameters, Status};
+use crate::wire::{Description, Part, Service};
 
 /// The surroundings that a session needs in order to handle one event.
 pub struct SipContext<'a> {

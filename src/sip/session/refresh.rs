@@ -10,7 +10,8 @@ use super::{LossCause, Session, SessionEvent, SipContext};
 use crate::sip::session_timer::{Due, SessionTimer};
 use crate::sip::{Command, IncomingRequest, Rejection, RequestKind, TransactionEvent};
 use crate::time::Moment;
-use crate::wire::sdp::{Description, sdp_of};
+use crate::wire::Description;
+use crate::wire::sdp::sdp_of;
 use crate::wire::sip::{ByeReason, Content, Header, Message, Method, Status};
 
 /// The most re-INVITEs that can be queued. When the queue is full, a new re-INVITE replaces the last.

@@ -6,7 +6,7 @@ use crate::sip::Hop;
 use crate::sip::session_timer::SessionTimer;
 use crate::sip::transaction::{Branch, IncomingRequest, RequestKind, ServerKey};
 use crate::time::Moment;
-use crate::wire::multipart::Part;
+use crate::wire::Part;
 use crate::wire::sip::{Content, Head, Header, Message, Method, OutgoingMessage, Status};
 
 /// The states of a session.

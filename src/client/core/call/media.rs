@@ -10,10 +10,9 @@ use crate::client::core::{Context, offer};
 use crate::media_plane_control::Ssrcs;
 use crate::media_plane_control::client::ImplicitRequestOutcome;
 use crate::sip::{Rejection, Reoffer};
-use crate::wire::Urgency;
-use crate::wire::multipart::Part;
-use crate::wire::sdp::{Codec, Description};
+use crate::wire::sdp::Codec;
 use crate::wire::sip::{Content, Header, Message, Status};
+use crate::wire::{Description, Part, Urgency};
 
 impl Call {
     /// Starts the media of a call on a pre-established session, after the server's Connect message.

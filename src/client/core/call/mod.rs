@@ -20,10 +20,9 @@ use super::{Action, CallProperties, Channel, Context, Focus, LEG, MediaSource};
 use crate::client::{CallKind, CallOptions, ClientError, Delay, EndReason, Event, Refusal};
 use crate::sip::{self, Command, Session, SessionEvent};
 use crate::time::{Moment, earliest};
-use crate::wire::sdp::Description;
 use crate::wire::sip::{Content, Status};
 use crate::wire::xml::StatementTime;
-use crate::wire::{Identity, SESSION_HAS_NO_CALL, Service, Urgency};
+use crate::wire::{Description, Identity, SESSION_HAS_NO_CALL, Service, Urgency};
 
 /// The state of one private or group call, whether on demand or on a pre-established session.
 pub struct Call {

@@ -11,9 +11,9 @@ use crate::client::core::media_keys::IncomingKey;
 use crate::client::core::{CallProperties, Context, LEG, offer};
 use crate::client::{ClientError, Event, Update};
 use crate::sip::{IncomingRequest, Refresher, Rejection, Session};
-use crate::wire::Urgency;
-use crate::wire::sdp::{self, Codec, Description};
+use crate::wire::sdp::{self, Codec};
 use crate::wire::sip::{AnswerMode, Header, Message, Parameters, Status};
+use crate::wire::{Description, Urgency};
 
 impl Call {
     /// Checks an incoming INVITE and creates its call. The caller must then call [`Self::commence`].

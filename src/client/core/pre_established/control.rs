@@ -12,10 +12,9 @@ use crate::client::{CallKind, CallOptions, EndReason, Event, Refusal};
 use crate::media_plane_control::client::ImplicitRequestOutcome;
 use crate::wire::control::session::{self, SessionIdentity, SsrcBlock, cause, code};
 use crate::wire::control::{ControlMessage, MessageKind, field};
-use crate::wire::rtp::{self, PacketClass, Ssrc};
-use crate::wire::sdp::{Description, MediaKind};
+use crate::wire::rtp::{self, PacketClass};
 use crate::wire::sip::{AnswerMode, Status};
-use crate::wire::{Warning, WarningCode};
+use crate::wire::{Description, MediaKind, Ssrc, Warning, WarningCode};
 
 /// The identity that the server sends for a caller who is withheld.
 const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";

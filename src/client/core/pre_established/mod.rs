@@ -20,11 +20,9 @@ use super::{
 use crate::client::{CallKind, CallOptions, ClientError, EndReason, Event, Refusal, Update};
 use crate::sip::{self, Branch, Rejection, Reoffer, Session, SessionEvent};
 use crate::time::{Moment, earliest};
-use crate::wire::Service;
-use crate::wire::multipart::Part;
-use crate::wire::sdp::Description;
 use crate::wire::sip::{AnswerMode, Content, Header, Method, Status};
 use crate::wire::xml::Info;
+use crate::wire::{Description, Part, Service};
 
 /// The pause before a lost session is set up again. The pause doubles with each consecutive failure.
 const FIRST_PAUSE: Duration = Duration::from_millis(250);

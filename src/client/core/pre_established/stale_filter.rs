@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::time::Moment;
+use crate::wire::Ssrc;
 use crate::wire::control::session::SsrcBlock;
-use crate::wire::rtp::Ssrc;
 
 /// The time for which an ended call is remembered. The time must be limited: if a server always uses the same SSRC, a
 /// call that we join again has the same key.

@@ -11,10 +11,11 @@ use crate::client::core::headers_and_bodies::{info_in, location_among};
 use crate::client::core::{CallProperties, Context, DeferredAction};
 use crate::client::emergency_states::{Acceptance, StateMachines};
 use crate::client::{CallKind, CallOptions, ClientError, Event};
-use crate::wire::multipart::{self, Part};
 use crate::wire::sip::{Content, Header, Message};
 use crate::wire::xml::{CancellationTime, Info, RequestId, StatementTime};
-use crate::wire::{EmergencyKind, EmergencyScope, Identity, Indications, Service, Urgency, WarningCode};
+use crate::wire::{
+    EmergencyKind, EmergencyScope, Identity, Indications, Part, Service, Urgency, WarningCode, multipart,
+};
 
 /// The urgency of one call, and our unfinished requests to change the urgency.
 pub struct CallPriority {
