@@ -5,6 +5,7 @@ mod alerts;
 mod backup;
 mod bindings;
 mod calls;
+mod console;
 mod error;
 mod listener;
 mod load;

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use axum::extract::DefaultBodyLimit;
-use axum::http::header::CONTENT_TYPE;
 use axum::routing::get;
 use axum::{Json, Router, middleware};
 use utoipa::OpenApi;
@@ -11,7 +10,9 @@ use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa_axum::router::{OpenApiRouter, UtoipaMethodRouterExt};
 use utoipa_axum::routes;
 
-use super::{Admin, access_control, alerts, backup, bindings, calls, error, load, metrics, process, users_and_groups};
+use super::{
+    Admin, access_control, alerts, backup, bindings, calls, console, error, load, metrics, process, users_and_groups,
+};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -52,31 +53,9 @@ pub fn router(admin: Arc<Admin>) -> Router {
         .route("/openapi.json", get(Json(document)))
         .route_layer(middleware::from_fn_with_state(admin.clone(), access_control::authorise))
         .merge(open)
-        .merge(console_routes())
+        .merge(console::routes())
         .fallback(error::no_such_route)
         .method_not_allowed_fallback(error::no_such_method)
         .layer(middleware::from_fn(access_control::limit_time_and_add_headers))
         .with_state(admin)
-}
-
-macro_rules! files {
-    ($($name:literal)*) => {
-        [$((concat!("/console/", $name), include_str!(concat!("console/", $name)))),*]
-    };
-}
-
-/// Serves the web console's files, which are compiled into the binary.
-fn console_routes() -> Router<Arc<Admin>> {
-    let files =
-        files!("style.css" "icon.svg" "main.js" "api.js" "dom.js" "charts.js" "calls.js" "detail.js" "ladder.js");
-    let page = ("/", include_str!("console/index.html"));
-    files.into_iter().chain([page]).fold(Router::new(), |router, (path, text)| {
-        let kind = match path.rsplit('.').next() {
-            Some("css") => "text/css; charset=utf-8",
-            Some("svg") => "image/svg+xml",
-            Some("js") => "text/javascript; charset=utf-8",
-            _ => "text/html; charset=utf-8",
-        };
-        router.route(path, get(([(CONTENT_TYPE, kind)], text)))
-    })
 }

@@ -13,6 +13,7 @@ mod error;
 mod event;
 mod event_queue;
 mod frame;
+pub mod key_check;
 pub mod media;
 mod refusal;
 pub mod sockets;

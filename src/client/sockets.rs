@@ -1,16 +1,14 @@
-//! Starts a device: checks that it has the keys which its protection needs, and opens its SIP and media sockets.
+//! Opens the SIP and media sockets of a device.
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
-use std::sync::Arc;
 use std::time::Duration;
 
 use rand::rngs::StdRng;
 
 use super::core::{Channel, Device};
-use super::{ClientConfig, ClientError, MediaProtection};
-use crate::security::hop_protection::{HopEnd, HopKey};
-use crate::security::mikey::MikeyError;
+use super::key_check::check_keys;
+use super::{ClientConfig, ClientError};
 use crate::sip::{Endpoint, Transport};
 use crate::time::Moment;
 use crate::transport::socket::set_traffic_class;
@@ -88,29 +86,4 @@ fn address_towards(server: SocketAddr) -> io::Result<IpAddr> {
     let socket = UdpSocket::bind((any, 0))?;
     socket.connect(server)?;
     Ok(socket.local_addr()?.ip())
-}
-
-/// Checks the keys, so that a fault shows at the start and not in each call. Returns the configured key of the hop, if
-/// the user has such a key and so uploads no CSK.
-pub fn check_keys(config: &ClientConfig, unix_time: Duration) -> Result<Option<Arc<HopKey>>, ClientError> {
-    let (protects_hop, media) = (config.protection.policy().protects_anything(), config.protection.media);
-    let keys = match &config.keys {
-        Some(keys) => keys,
-        None if !protects_hop && media.allows_clear(Urgency::Normal) => return Ok(None),
-        None => return Err(ClientError::no_key("protection is on, and the client has been given no keys")),
-    };
-    let in_folder =
-        |cause: &dyn std::fmt::Display| ClientError::no_key(format_args!("{}: {cause}", keys.folder.display()));
-    let configured = keys.configured_csk(&config.user, HopEnd::Client).filter(|_| protects_hop);
-    let uploads = protects_hop && configured.is_none();
-    if uploads && !config.registers() {
-        return Err(in_folder(&format_args!("there is no key for the fixed position {}", config.user)));
-    }
-    let needs_key_sets = uploads || media != MediaProtection::Off;
-    match needs_key_sets.then(|| keys.ring.validate_key_sets(config.user.as_str(), unix_time)) {
-        // Group calls and emergency calls work without a key set for the current period.
-        Some(Err(MikeyError::NoKeySet(_))) if !uploads => Ok(configured),
-        Some(Err(error)) => Err(in_folder(&error)),
-        _ => Ok(configured),
-    }
 }

@@ -2,7 +2,8 @@
 
 use rand::rngs::StdRng;
 
-use super::{Branch, Command, Hop, IncomingRequest, RequestKind, Transmit};
+use super::transaction::{Branch, Command, RequestKind};
+use super::{Hop, IncomingRequest, Transmit};
 use crate::security::hop_protection::SecurityContext;
 use crate::wire::sip::{Content, Head, Header, Message, Method, NameAddr, Uri};
 use crate::wire::text::Span;

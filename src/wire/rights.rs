@@ -4,7 +4,8 @@
 use std::collections::BTreeSet;
 use std::fmt;
 
-use super::{Identity, Urgency};
+use super::identity::Identity;
+use super::urgency::Urgency;
 
 /// The rights that a user profile grants in one service.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -64,7 +64,7 @@ pub struct Host {
     pub saved: BTreeMap<u64, BTreeMap<PartId, Part>>,
     pub parts_saved: usize,
     pub starts: u32,
-    /// Whether a packet or a timer has reached the server since the server was last idle.
+    /// Whether a SIP message, a timer or the relay has given the server work since the server was last idle.
     pub is_woken: bool,
     /// The next deadline, as of the moment when the server was last idle.
     pub deadline: Option<Moment>,
@@ -73,6 +73,8 @@ pub struct Host {
     shards: Vec<Dispatcher>,
     tables: Vec<ForwardingTable>,
     runners: BTreeMap<CallHandle, Box<CallRunner>>,
+    /// The deadline of each call that has one. Like an actor's timer, a deadline is set after each step of the call.
+    call_deadlines: BTreeMap<CallHandle, Moment>,
     mailboxes: Arc<Mutex<Mailboxes>>,
     work: VecDeque<(usize, ShardWork)>,
 }
@@ -174,6 +176,7 @@ impl Host {
             shards,
             tables,
             runners: BTreeMap::new(),
+            call_deadlines: BTreeMap::new(),
             mailboxes: Arc::default(),
             work: VecDeque::new(),
         };
@@ -182,7 +185,7 @@ impl Host {
 
     fn next_deadline(&self) -> Option<Moment> {
         let turns = self.shards.iter().zip(&self.busy_until).map(|(shard, turn)| shard.has_waiting().then_some(*turn));
-        let calls = self.runners.values().map(|runner| runner.deadline());
+        let calls = self.call_deadlines.values().copied().map(Some);
         earliest(self.shards.iter().map(Dispatcher::deadline).chain(turns).chain(calls))
     }
 
@@ -215,7 +218,7 @@ impl Host {
     pub fn expire_timers(&mut self, now: Moment) {
         self.is_woken = true;
         self.shards.iter_mut().for_each(|shard| shard.handle_timeout(now));
-        for (call, _) in self.runners.iter().filter(|(_, runner)| runner.deadline().is_some_and(|at| at <= now)) {
+        for (call, _) in self.call_deadlines.iter().filter(|(_, at)| **at <= now) {
             self.node.post(*call, Input::Timeout);
         }
     }
@@ -230,7 +233,6 @@ impl Host {
     }
 
     pub fn relay(&mut self, now: Moment, Packet { from, to, bytes }: &Packet) {
-        self.is_woken = true;
         let (table, node, mut routes) = (&mut self.tables[worker_of(to.port(), WORKERS)], &self.node, Vec::new());
         table.apply_commands();
         let report = |owner, report: MediaEvent<'_>| post_media_event(&node.calls, &node.counters, owner, report);
@@ -241,6 +243,7 @@ impl Host {
         for (route, bytes) in routes.into_iter().map(|route| (route, bytes.clone())).chain(resealed) {
             self.send_media(route, bytes);
         }
+        self.is_woken |= !self.mailboxes.lock().inputs.is_empty();
     }
 
     /// Runs everything that takes no simulated time. An ordinary request takes `service_time`. If `undecrypted` is
@@ -271,6 +274,10 @@ impl Host {
                         self.runners.remove(&call);
                         self.has_unsynced_changes = true;
                     }
+                    match self.runners.get(&call).and_then(|runner| runner.deadline()) {
+                        Some(deadline) => self.call_deadlines.insert(call, deadline),
+                        None => self.call_deadlines.remove(&call),
+                    };
                 }
                 None => self.shards[shard].handle_input_of_ended_call(now, input),
             }

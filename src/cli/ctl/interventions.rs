@@ -7,9 +7,10 @@ use clap::Subcommand;
 use serde_json::{Value, json};
 use ureq::http::Method;
 
-use super::connection::{Connection, ListArguments, percent_encoded};
+use super::connection::{Connection, percent_encoded};
 use super::display::items;
 use super::edit::Name;
+use super::list::ListArguments;
 use crate::cli::{Failure, identity};
 use crate::wire::Identity;
 

@@ -5,6 +5,7 @@ mod connection;
 mod display;
 mod edit;
 mod interventions;
+mod list;
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
@@ -15,10 +16,11 @@ use clap::Subcommand;
 use serde_json::Value;
 use ureq::http::Method;
 
-use self::connection::{Connection, ListArguments, NoResponse, ServerArguments, percent_encoded};
+use self::connection::{Connection, NoResponse, ServerArguments, percent_encoded};
 use self::display::items;
 use self::edit::Edit;
 use self::interventions::{AccessAction, ClearArguments, drop_participant};
+use self::list::ListArguments;
 use super::{CommandResult, Failure, print_line};
 use crate::config::Config;
 use crate::directory::{Contact, User};

@@ -3,13 +3,14 @@
 //! The last nonce is reused, so that a call needs no extra round trip for a challenge.
 
 use rand::RngExt;
+use rand::rngs::StdRng;
 
-use super::Context;
+use crate::client::ClientConfig;
 use crate::security::digest::{Challenge, Credentials, Password};
 use crate::wire::sip::{Content, Header, Message, Method, Status};
 
 /// The most digest challenges for one request: one from an IMS core, one from the server, and one for a stale nonce.
-const MAX_CHALLENGES: u8 = 3;
+pub const MAX_CHALLENGES: u8 = 3;
 
 /// The digest state of a client.
 #[derive(Default)]
@@ -25,21 +26,13 @@ struct LastChallenge {
     nonce_count: u32,
 }
 
-impl Context {
-    /// Stores the challenge of a 401 or 407 response. Returns whether the request should be sent again. `challenges`
-    /// counts the challenges that the request has received.
-    pub fn accept_challenge(&mut self, response: &Message, challenges: &mut u8) -> bool {
-        let is_accepted = *challenges < MAX_CHALLENGES && self.store_challenge(response);
-        *challenges += u8::from(is_accepted);
-        is_accepted
-    }
-
+impl Authenticator {
     /// Stores the challenge of a 401 or 407 response. Returns whether we can respond to the challenge. If there are
     /// several challenges, the first supported challenge is used (RFC 8760 2.4).
-    pub fn store_challenge(&mut self, response: &Message) -> bool {
-        let (last, header) = match response.status().filter(|_| self.device.config.password.is_some()) {
-            Some(Status::UNAUTHORIZED) => (&mut self.authenticator.server, Header::WwwAuthenticate),
-            Some(Status::PROXY_AUTHENTICATION_REQUIRED) => (&mut self.authenticator.proxy, Header::ProxyAuthenticate),
+    pub fn accept_challenge(&mut self, config: &ClientConfig, response: &Message) -> bool {
+        let (last, header) = match response.status().filter(|_| config.password.is_some()) {
+            Some(Status::UNAUTHORIZED) => (&mut self.server, Header::WwwAuthenticate),
+            Some(Status::PROXY_AUTHENTICATION_REQUIRED) => (&mut self.proxy, Header::ProxyAuthenticate),
             _ => return false,
         };
         let challenge = response.headers(header).find_map(Challenge::parse);
@@ -48,9 +41,16 @@ impl Context {
     }
 
     /// Adds an Authorization or Proxy-Authorization header for each stored challenge.
-    pub fn add_credentials(&mut self, method: Method, uri: &str, mut content: Content) -> Content {
-        let (Authenticator { server, proxy }, config) = (&mut self.authenticator, &self.device.config);
-        for (header, last) in [(Header::Authorization, server), (Header::ProxyAuthorization, proxy)] {
+    pub fn add_credentials(
+        &mut self,
+        config: &ClientConfig,
+        method: Method,
+        uri: &str,
+        mut content: Content,
+        random: &mut StdRng,
+    ) -> Content {
+        for (header, last) in [(Header::Authorization, &mut self.server), (Header::ProxyAuthorization, &mut self.proxy)]
+        {
             let Some((last, password)) = last.as_mut().zip(config.password.clone()) else { continue };
             last.nonce_count = last.nonce_count.wrapping_add(1);
             let mut credentials = Credentials {
@@ -58,7 +58,7 @@ impl Context {
                 username: config.public_identity.name().into(),
                 uri: uri.into(),
                 nonce_count: last.nonce_count,
-                client_nonce: format!("{:016x}", self.random.random::<u64>()),
+                client_nonce: format!("{:016x}", random.random::<u64>()),
                 response: String::new(),
             };
             credentials.response =

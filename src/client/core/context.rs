@@ -7,14 +7,14 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use super::authenticator::Authenticator;
+use super::authenticator::{Authenticator, MAX_CHALLENGES};
 use super::emergency::{Counterpart, OwnEmergency, UnfinishedCancellation};
 use super::handles::REGISTRATION;
 use super::{CallNumber, Channel, Device, LEG, OperationId, Output};
 use crate::client::{CallOptions, Event, Update};
 use crate::sip::{self, Branch, Command, Dialog, DialogAddresses, LegId, RequestKind, Session};
 use crate::time::Moment;
-use crate::wire::sip::{Content, Method};
+use crate::wire::sip::{Content, Message, Method};
 use crate::wire::{Service, Urgency};
 
 /// The session interval that the client asks for (RFC 4028).
@@ -101,6 +101,20 @@ impl Context {
     /// A new SIP Call-ID.
     pub fn new_call_id(&mut self) -> String {
         format!("{:032x}", self.random.random::<u128>())
+    }
+
+    /// Stores the challenge of a 401 or 407 response. Returns whether the request should be sent again. `challenges`
+    /// counts the challenges that the request has received.
+    pub fn accept_challenge(&mut self, response: &Message, challenges: &mut u8) -> bool {
+        let is_accepted =
+            *challenges < MAX_CHALLENGES && self.authenticator.accept_challenge(&self.device.config, response);
+        *challenges += u8::from(is_accepted);
+        is_accepted
+    }
+
+    /// Adds digest credentials for the last challenges.
+    pub fn add_credentials(&mut self, method: Method, uri: &str, content: Content) -> Content {
+        self.authenticator.add_credentials(&self.device.config, method, uri, content, &mut self.random)
     }
 
     /// The addressing for a request outside a dialog, or for a request that starts a dialog.

@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use rand::rngs::StdRng;
 
-use super::{Context, Device};
 use crate::client::{ClientConfig, ClientError};
 use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, SecurityContext, SrtcpIndexes};
 use crate::security::key::{Key, KeyPurpose};
@@ -73,25 +72,20 @@ impl CskState {
         uploads
     }
 
-    pub fn accept_upload(&mut self, now: Moment, Upload { security, period, .. }: Upload) {
-        if let Some(key) = security.sending_key() {
-            self.security.switch_key(key);
-        }
-        (self.upload_state, self.pending_key) = (UploadState::Accepted { until: now + LIFETIME, period }, None);
-    }
-}
-
-impl Context {
     /// Prepares the upload of a new CSK, if one is due. Returns `None` if the current CSK is still good, or must stay
     /// in use because we have no key set for this key period.
-    pub fn csk_upload_if_due(&mut self) -> Result<Option<Upload>, ClientError> {
-        let (now, unix_time, random) = (self.now, self.unix_time(), &mut self.random);
-        let Device { config, csk, .. } = &mut self.device;
-        let uploads = !matches!(csk.upload_state, UploadState::NotNeeded);
+    pub fn upload_if_due(
+        &mut self,
+        config: &ClientConfig,
+        now: Moment,
+        unix_time: Duration,
+        random: &mut StdRng,
+    ) -> Result<Option<Upload>, ClientError> {
+        let uploads = !matches!(self.upload_state, UploadState::NotNeeded);
         let Some(keys) = config.keys.as_ref().filter(|_| uploads) else { return Ok(None) };
-        let period = match (keys.ring.key_set(config.user.as_str(), unix_time), &csk.upload_state) {
+        let period = match (keys.ring.key_set(config.user.as_str(), unix_time), &self.upload_state) {
             (Ok((_, set)), UploadState::Accepted { until, period }) if set.period == *period && now < *until => {
-                if !csk.security.sending_key().is_some_and(|key| key.indexes.needs_rekey()) {
+                if !self.security.sending_key().is_some_and(|key| key.indexes.needs_rekey()) {
                     return Ok(None);
                 }
                 set.period
@@ -100,19 +94,26 @@ impl Context {
             (Err(_), UploadState::Accepted { .. }) => return Ok(None),
             (Err(error), _) => return Err(ClientError::no_key(error)),
         };
-        csk.pending_key.take_if(|(since, _)| now.since(*since) >= UPLOAD_RETRY_TIME);
-        let (_, key) = csk.pending_key.get_or_insert_with(|| (now, new_key(config, random))).clone();
+        self.pending_key.take_if(|(since, _)| now.since(*since) >= UPLOAD_RETRY_TIME);
+        let (_, key) = self.pending_key.get_or_insert_with(|| (now, new_key(config, random))).clone();
         let server = config.server_identity();
         let (user, identity_hiding) = (config.user.as_str(), config.protection.identity_hiding());
         let responder = Responder { uri: &server, kms: None };
         let message = keys.ring.build_i_message(&key.key, user, responder, identity_hiding, unix_time, random);
         let body = Part::new(mikey::CONTENT_TYPE, message.map_err(ClientError::no_key)?);
-        match csk.is_known_to_server() {
-            true => csk.security.accept_key(key.clone()),
-            false => csk.security.switch_key(key.clone()),
+        match self.is_known_to_server() {
+            true => self.security.accept_key(key.clone()),
+            false => self.security.switch_key(key.clone()),
         }
         let security = SecurityContext::new(config.protection.policy(), key);
         Ok(Some(Upload { body, security, period }))
+    }
+
+    pub fn accept_upload(&mut self, now: Moment, Upload { security, period, .. }: Upload) {
+        if let Some(key) = security.sending_key() {
+            self.security.switch_key(key);
+        }
+        (self.upload_state, self.pending_key) = (UploadState::Accepted { until: now + LIFETIME, period }, None);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value, json};
 
-use super::{Bearer, IpFlow};
+use super::bearer::{Bearer, IpFlow};
 use crate::config::PcfSettings;
 use crate::wire::{MediaKind, Service};
 

@@ -3,13 +3,14 @@
 //! A call only states which bearer it wants now. For each leg, a task sends the requests that bring the PCF to that
 //! state. The call never waits for the task.
 
+mod bearer;
 mod bodies;
 mod callback;
 mod client;
 mod session;
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::net::{IpAddr, TcpListener};
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -19,6 +20,7 @@ use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 
+pub use self::bearer::{Bearer, IpFlow, MediaFlows};
 use self::client::PcfClient;
 use self::session::{OpenRequest, PcfContext};
 use crate::config::PcfSettings;
@@ -118,38 +120,4 @@ async fn run(context: Arc<PcfContext>, mut queue: UnboundedReceiver<OpenRequest>
         }
     }
     let _ = tokio::time::timeout(SHUTDOWN_TIMEOUT, async { while sessions.join_next().await.is_some() {} }).await;
-}
-
-/// The bearer that one leg of a call wants.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Bearer {
-    pub service: Service,
-    pub urgency: Urgency,
-    pub priority: ResourcePriority,
-    pub device: IpAddr,
-    /// The flows of each kind of media that the leg has.
-    pub flows: [Option<MediaFlows>; MediaKind::ALL.len()],
-}
-
-/// The flows of one kind of media.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct MediaFlows {
-    /// The flow of RTP, or of control packets.
-    pub main: IpFlow,
-    pub rtcp: Option<IpFlow>,
-}
-
-/// The two ends of one UDP flow.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct IpFlow {
-    pub server: SocketAddr,
-    pub device: SocketAddr,
-}
-
-impl Bearer {
-    /// The configured QoS reference for each media kind that the bearer has.
-    pub(super) fn references<'a>(&self, settings: &'a PcfSettings) -> [Option<&'a str>; MediaKind::ALL.len()] {
-        let configured = &settings.qos_references[self.urgency.index()];
-        MediaKind::ALL.map(|kind| configured[kind.index()].as_deref().filter(|_| self.flows[kind.index()].is_some()))
-    }
 }

@@ -9,7 +9,7 @@ use dashmap::DashMap;
 use tokio::sync::{Notify, watch};
 use tokio::time::sleep;
 
-use super::Bearer;
+use super::bearer::Bearer;
 use super::bodies::{self, RequestVariant};
 use super::client::{CreatedSession, PcfClient, PcfError, PcfErrorKind};
 use crate::config::PcfSettings;

@@ -6,9 +6,10 @@
 use std::time::Duration;
 
 use super::arbitration::IdleTimers;
+use super::context::{ControlContext, GrantDelivery, ParticipantInfo};
 use super::participants::ControlledCall;
 use super::queue::Request;
-use super::{ControlContext, ControlServer, GrantDelivery, Machine, ParticipantInfo};
+use super::{ControlServer, Machine};
 use crate::media_plane_control::Ssrcs;
 use crate::sip::LegId;
 use crate::snapshot;

@@ -3,6 +3,7 @@
 
 pub mod documents;
 pub mod eccsi;
+mod error;
 pub mod kms;
 mod replay_cache;
 pub mod sakke;
@@ -12,6 +13,7 @@ use std::time::Duration;
 use rand::CryptoRng;
 
 use self::eccsi::Ephemeral;
+pub use self::error::MikeyError;
 use self::kms::{Certificate, KeySet};
 pub use self::replay_cache::{Fingerprint, ReplayCache};
 use super::key::{Key, KeyId, KeyPurpose};
@@ -166,33 +168,4 @@ impl std::fmt::Debug for KeyRing {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "KeyRing({} key sets, {} shared keys)", self.key_sets.len(), self.shared_keys.len())
     }
-}
-
-/// The reason why an I_MESSAGE cannot be built or is not accepted.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum MikeyError {
-    #[error("there is no certificate of the KMS {0}")]
-    NoCertificate(String),
-    #[error("there is no key set of {0} for this key period")]
-    NoKeySet(String),
-    #[error("the key set of {0} does not belong to the certificate of its KMS")]
-    InvalidKeySet(String),
-    #[error("the certificate of the KMS {0} has an unusable PubEncKey")]
-    InvalidCertificate(String),
-    #[error("the I_MESSAGE is missing or malformed")]
-    Malformed,
-    #[error("the I_MESSAGE has a key for another purpose")]
-    WrongPurpose,
-    #[error("the I_MESSAGE is from another user")]
-    WrongInitiator,
-    #[error("the I_MESSAGE is for another identity")]
-    WrongResponder,
-    #[error("the I_MESSAGE is more than five minutes from our clock")]
-    Stale,
-    #[error("the I_MESSAGE has been used before")]
-    Replayed,
-    #[error("the signature of the I_MESSAGE is wrong")]
-    Signature,
-    #[error("the key in the I_MESSAGE cannot be decrypted")]
-    Encapsulation,
 }

@@ -11,9 +11,9 @@ use memchr::memmem::Finder;
 use quick_xml::escape::escape;
 use roxmltree::{Attribute, Node};
 
+use super::body::{ClearBody, ProtectionError};
 use super::keys::{DSIG_NAMESPACE, XmlKeys, child, key_name_in, keys_named};
 use super::sensitive::{self, Confidentiality};
-use super::{ClearBody, ProtectionError};
 use crate::security::key::KeyId;
 use crate::security::policy::ProtectionPolicy;
 use crate::wire::Part;

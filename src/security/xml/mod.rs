@@ -1,6 +1,7 @@
 //! Confidentiality and integrity protection of XML bodies (6.6 of TS 24.281 and of TS 24.379; TS 33.180 9.3). A sender
 //! encrypts and then signs. A receiver verifies and then decrypts.
 
+mod body;
 mod canonical;
 mod encryption;
 mod keys;
@@ -11,6 +12,7 @@ use std::sync::LazyLock;
 
 use memchr::memmem::{self, Finder};
 
+pub use self::body::{ClearBody, ProtectionError, is_xml};
 pub use self::keys::XmlKeys;
 pub use self::signature::CONTENT_TYPE as SIGNATURES_TYPE;
 use super::key::KeyId;
@@ -91,36 +93,4 @@ fn decrypt_body(body: ClearBody, keys: &[&XmlKeys], policy: ProtectionPolicy) ->
         _ if policy.integrity && body.key.is_none() => Err(ProtectionError::Integrity("an XML body has no signature")),
         _ => encryption::decrypt(keys, body, policy),
     }
-}
-
-/// The reason why the bodies of a message fail the integrity check or cannot be decrypted.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum ProtectionError {
-    #[error("{0}")]
-    Integrity(&'static str),
-    /// The name of an element, and what is wrong with the element.
-    #[error("<{0}> {1}")]
-    Confidentiality(String, &'static str),
-}
-
-/// A body during or after verification and decryption, with the ID of the key that signed or encrypted it.
-#[derive(Debug)]
-pub struct ClearBody {
-    pub part: Part,
-    pub key: Option<KeyId>,
-}
-
-impl ProtectionError {
-    pub fn warning_code(&self) -> WarningCode {
-        match self {
-            Self::Integrity(_) => WarningCode::INTEGRITY_CHECK_FAILED,
-            Self::Confidentiality(..) => WarningCode::CANNOT_DECRYPT,
-        }
-    }
-}
-
-pub fn is_xml(part: &Part) -> bool {
-    let (media_type, _) = Parameters::split_off(&part.content_type);
-    let suffix = media_type.as_bytes().last_chunk::<4>();
-    suffix.is_some_and(|suffix| suffix.eq_ignore_ascii_case(b"+xml") || suffix.eq_ignore_ascii_case(b"/xml"))
 }

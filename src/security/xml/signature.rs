@@ -6,9 +6,9 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use percent_encoding::percent_decode_str;
 use roxmltree::Node;
 
+use super::body::{ClearBody, ProtectionError, is_xml};
 use super::canonical::{self, Canonicalization};
 use super::keys::{DSIG_NAMESPACE, XmlKeys, child, key_name_in, keys_named};
-use super::{ClearBody, ProtectionError, is_xml};
 use crate::security::key::{KeyId, sha256};
 use crate::wire::text::from_base64;
 use crate::wire::xml::{DECLARATION, parse_any, text_in};

@@ -16,12 +16,13 @@ pub use self::probe::{LOST_IN_RESTART, URGENT_PROBE_INTERVAL};
 pub use self::refresh::MAX_QUEUED_REINVITES;
 pub use self::state::Reoffer;
 use self::state::{Called, Calling, Exchanges, Probe, State};
+use super::dialog::Dialog;
 use super::session_timer::SessionTimer;
-use super::transaction::ServerKey;
+use super::transaction::{Branch, RequestKind, ServerKey};
 use super::uas_checks::ALLOW;
 use super::{
-    Branch, Command, Dialog, DialogAddresses, Hop, IncomingRequest, LegId, Refresher, Rejection, RequestKind,
-    TransactionEvent, TransactionFailure, capabilities,
+    Command, DialogAddresses, Hop, IncomingRequest, LegId, Refresher, Rejection, TransactionEvent, TransactionFailure,
+    capabilities,
 };
 use crate::time::{Moment, earliest};
 use crate::wire::sdp::sdp_of;

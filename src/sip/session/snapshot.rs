@@ -4,8 +4,9 @@
 use super::Session;
 use super::state::{Exchanges, OfferState, State};
 use crate::security::hop_protection::SecurityContext;
+use crate::sip::dialog::Dialog;
 use crate::sip::session_timer::SessionTimer;
-use crate::sip::{Dialog, Hop, LegId, Routing};
+use crate::sip::{Hop, LegId, Routing};
 use crate::snapshot::{self, Clocks};
 use crate::time::Moment;
 use crate::wire::Service;

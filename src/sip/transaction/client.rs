@@ -1,10 +1,12 @@
 //! Client transactions (RFC 3261 17.1).
 
-use super::interface::{ClientRequest, Outputs, keyed_hash};
+use super::interface::{Branch, ClientRequest, Outputs, RequestKind, TransactionEvent, TransactionFailure, keyed_hash};
 use super::tcp_fallback::{TCP_RESPONSE_TIMEOUT, TcpFallback};
-use super::timers::{ExpiredTimer, PROCEEDING_LIMIT, T2, TIMER_B, TIMER_D, TIMER_F, TIMER_M, Table, Timers};
-use super::{Branch, RequestKind, TRANSACTION_TIMEOUT, TransactionEvent, TransactionFailure};
-use crate::sip::{Dialog, Hop, Transmit};
+use super::timers::{
+    ExpiredTimer, PROCEEDING_LIMIT, T2, TIMER_B, TIMER_D, TIMER_F, TIMER_M, TRANSACTION_TIMEOUT, Table, Timers,
+};
+use crate::sip::dialog::Dialog;
+use crate::sip::{Hop, Transmit};
 use crate::time::Moment;
 use crate::wire::sip::{Content, Head, Header, MalformedMessage, Message, Method, OutgoingMessage, Status};
 

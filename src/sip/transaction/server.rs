@@ -1,8 +1,11 @@
 //! Server transactions (RFC 3261 17.2). A transaction keeps only its key and the bytes to retransmit.
 
-use super::interface::{ClientRequest, Outputs, ServerResponse, keyed_hash};
-use super::timers::{ExpiredTimer, PROCEEDING_LIMIT, T2, TIMER_H, TIMER_I, TIMER_J, TIMER_L, Table, Timers};
-use super::{IncomingRequest, ServerKey, TRANSACTION_TIMEOUT, TransactionEvent, TransactionOutput};
+use super::interface::{
+    ClientRequest, IncomingRequest, Outputs, ServerKey, ServerResponse, TransactionEvent, TransactionOutput, keyed_hash,
+};
+use super::timers::{
+    ExpiredTimer, PROCEEDING_LIMIT, T2, TIMER_H, TIMER_I, TIMER_J, TIMER_L, TRANSACTION_TIMEOUT, Table, Timers,
+};
 use crate::sip::{Hop, Rejection, Transmit};
 use crate::time::Moment;
 use crate::wire::sip::{Content, Head, Message, Method, OutgoingMessage, Status};

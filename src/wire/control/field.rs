@@ -4,9 +4,10 @@
 use std::marker::PhantomData;
 
 use super::cause::RejectCause;
+use crate::wire::identity::Identity;
 use crate::wire::reader::Reader;
 use crate::wire::rtp::Ssrc;
-use crate::wire::{Identity, Urgency};
+use crate::wire::urgency::Urgency;
 
 pub const PRIORITY: Field<Priority> = Field::new(0);
 /// The Duration field, in seconds.

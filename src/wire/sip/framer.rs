@@ -2,7 +2,8 @@
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use super::{Header, MAX_MESSAGE_SIZE, MalformedMessage, Message, ParseError, end_of_head};
+use super::message::end_of_head;
+use super::{Header, MAX_MESSAGE_SIZE, MalformedMessage, Message, ParseError};
 use crate::wire::text::split_once;
 
 /// One item from the stream.

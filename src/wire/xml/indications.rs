@@ -6,7 +6,8 @@ use std::sync::LazyLock;
 use memchr::memmem::{self, Finder};
 
 use super::info::Info;
-use crate::wire::{EmergencyKind, EmergencyScope, Urgency};
+use crate::wire::rights::{EmergencyKind, EmergencyScope};
+use crate::wire::urgency::Urgency;
 
 impl Info {
     /// The indication for one kind of emergency, from the ordinary or the ad hoc element. `Some(false)` cancels.

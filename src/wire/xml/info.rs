@@ -3,9 +3,11 @@
 use quick_xml::escape::escape;
 use roxmltree::Node;
 
-use super::{CalloutExtension, DECLARATION, XmlError, boolean, name_in, push_text_element, text_in};
+use super::extension::CalloutExtension;
+use super::{DECLARATION, XmlError, boolean, name_in, push_text_element, text_in};
+use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
-use crate::wire::{Identity, Service};
+use crate::wire::service::Service;
 
 /// The content of an mcvideo-info or mcptt-info body.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

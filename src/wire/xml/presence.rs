@@ -6,8 +6,9 @@ use quick_xml::escape::escape;
 use roxmltree::Node;
 
 use super::{DECLARATION, XmlError, boolean, find, text_in};
+use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
-use crate::wire::{Identity, Service};
+use crate::wire::service::Service;
 
 pub const CONTENT_TYPE: &str = "application/pidf+xml";
 pub const EVENT: &str = "presence";

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use callout::internals::client::core::{self as client, Action, Agent, CallNumber, Device};
-use callout::internals::client::sockets::check_keys;
+use callout::internals::client::key_check::configured_csk;
 use callout::internals::folder_of;
 use callout::internals::time::Moment;
 use callout::{CallOptions, ClientConfig, ClientError, Event, Keys, Protection};
@@ -35,7 +35,7 @@ impl World {
             false => config.protection = Protection::off(),
         }
         change(&mut config);
-        let key = check_keys(&config, UNIX_TIME + self.now.since(Moment::START)).unwrap();
+        let key = configured_csk(&config);
         let mut random = StdRng::from_rng(&mut self.random);
         let device = Device::new(config, key, address_of(name), CLIENT_PORTS, UNIX_TIME, &mut random);
         self.clients.push(Client {

@@ -325,10 +325,12 @@ impl World {
         for host_index in 0..self.hosts.len() {
             let service_time = if host_index + 1 == self.hosts.len() { self.service_time } else { Duration::ZERO };
             let host = &mut self.hosts[host_index];
-            if !host.is_running() || !host.is_woken {
+            if !host.is_running() {
                 continue;
             }
-            host.run_until_idle(self.now, service_time, &mut self.pending_csk_uploads);
+            if host.is_woken {
+                host.run_until_idle(self.now, service_time, &mut self.pending_csk_uploads);
+            }
             let (packets, is_reachable) = (std::mem::take(&mut host.outbox), !host.is_cut_off);
             packets
                 .into_iter()

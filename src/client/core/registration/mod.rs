@@ -230,7 +230,8 @@ impl Registration {
     }
 
     fn start_cycle(&mut self, context: &mut Context, steps: VecDeque<CycleStep>) {
-        let upload = match context.csk_upload_if_due() {
+        let (unix_time, device) = (context.unix_time(), &mut context.device);
+        let upload = match device.csk.upload_if_due(&device.config, context.now, unix_time, &mut context.random) {
             Ok(upload) => upload.map(Box::new),
             Err(error) => return self.handle_failure(context, error, None),
         };
@@ -272,7 +273,9 @@ impl Registration {
                 self.entity_tags[service.index()] = response.header(Header::SipETag).map(str::to_owned);
             }
             _ if status.is_success() => {}
-            _ if may_retry && context.store_challenge(response) => return self.send_next(context),
+            _ if may_retry && context.authenticator.accept_challenge(&context.device.config, response) => {
+                return self.send_next(context);
+            }
             (CycleStep::Publish(service), Status::CONDITIONAL_REQUEST_FAILED)
                 if self.entity_tags[service.index()].take().is_some() =>
             {
