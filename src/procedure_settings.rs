@@ -8,8 +8,8 @@ use ipnet::IpNet;
 
 use crate::directory::{CallRules, Contact};
 use crate::media_plane_control::server::ControlPolicy;
+use crate::security::ProtectionPolicy;
 use crate::security::digest::Algorithm;
-use crate::security::hop_protection::ProtectionPolicy;
 use crate::security::token::ExpectedClaims;
 use crate::sip::Endpoint;
 use crate::wire::{Dscp, Identity, ResourcePriorities, Service};

@@ -4,9 +4,8 @@
 use std::hint::black_box;
 use std::time::Instant;
 
-use callout::internals::security::hop_protection::ProtectionPolicy;
-use callout::internals::security::key::{Key, KeyPurpose};
 use callout::internals::security::xml::{self, XmlKeys};
+use callout::internals::security::{Key, KeyPurpose, ProtectionPolicy};
 use callout::internals::wire::sdp::Description;
 use callout::internals::wire::sip::{Framer, Header, Message};
 use callout::internals::wire::xml::{Info, resource_lists};

@@ -13,7 +13,7 @@ use axum::response::{IntoResponse, Response};
 use super::AdminState;
 use super::error::ApiError;
 use crate::security::digest::Secret;
-use crate::security::key::sha256;
+use crate::security::sha256;
 use crate::wire::sip::parse_ip;
 
 /// The time limit of a request. The limit allows for the body to arrive, and for a reload.

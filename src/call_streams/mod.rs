@@ -13,7 +13,7 @@ use crate::procedure::pre_established::SessionMediaChannel;
 use crate::relay::{
     Gate, IdleStreams, MediaPeer, PathKind, PortLease, Relay, Route, Stream, StreamOwner, TableCommand, Topology,
 };
-use crate::security::hop_protection::Srtcp;
+use crate::security::Srtcp;
 use crate::sip::{LegId, LegMap};
 use crate::wire::{MediaKind, Urgency};
 

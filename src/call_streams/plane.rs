@@ -11,7 +11,7 @@ use crate::media_plane_control::Ssrcs;
 use crate::media_plane_control::server::{RelayControl, RtpActivity};
 use crate::procedure::pre_established::SessionMediaChannel;
 use crate::relay::{Datagram, IdleStreams, MediaPeer, PortLease, Route, Stream, StreamOwner, TableCommand};
-use crate::security::hop_protection::Srtcp;
+use crate::security::Srtcp;
 use crate::sip::LegId;
 use crate::snapshot;
 use crate::time::Moment;

@@ -9,7 +9,7 @@ use super::{CommandResult, comma_separated, print_line};
 use crate::config::{AdminSettings, Config, KeySource, OperationSettings, format_unix_time};
 use crate::directory::{Partner, Partners, PeerAuthentication, PeerServer, User};
 use crate::procedure_settings::Settings;
-use crate::security::hop_protection::ProtectionPolicy;
+use crate::security::ProtectionPolicy;
 use crate::transport::clock;
 
 const PROFILES_SHOWN: usize = 20;

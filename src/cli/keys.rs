@@ -16,8 +16,7 @@ use serde_json::{Value, json};
 use super::kms::{self, Renewal};
 use super::{CommandResult, Failure, file_error, identity, print_line};
 use crate::key_folder::write_atomically;
-use crate::security::digest;
-use crate::security::key::KeyPurpose;
+use crate::security::{KeyPurpose, digest};
 use crate::transport::clock;
 use crate::wire::Service;
 

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use super::{Failure, PERIODS_AHEAD, ctl, file_error, identity, print_line};
 use crate::config::{Config, KeyCheck, format_unix_time};
 use crate::key_folder::{KeyRecipients, LabKms};
-use crate::security::key::KeyPurpose;
+use crate::security::KeyPurpose;
 use crate::transport::clock;
 
 #[derive(clap::Args)]

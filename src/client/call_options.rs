@@ -1,8 +1,7 @@
 //! The options of an outgoing call.
 
 use crate::wire::sip::{AnswerMode, Uri};
-use crate::wire::xml::SessionType;
-use crate::wire::{EmergencyScope, Identity, Service, Urgency};
+use crate::wire::{EmergencyScope, Identity, Service, SessionType, Urgency};
 
 /// The kind of a call, which decides who takes part and who may send.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,8 +6,8 @@ use std::path::PathBuf;
 
 use super::ClientError;
 use crate::key_folder::Keys;
+use crate::security::ProtectionPolicy;
 use crate::security::digest::Secret;
-use crate::security::hop_protection::ProtectionPolicy;
 use crate::security::mikey::{IdentityHiding, default_server_identity};
 use crate::sip::Transport;
 use crate::wire::amr::Packing;

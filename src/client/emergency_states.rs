@@ -2,8 +2,7 @@
 //!
 //! TS 24.379 has the same state machines for MCPTT. Their names lack the V, so MVEPC is MEPC there.
 
-use crate::wire::xml::Info;
-use crate::wire::{EmergencyKind, EmergencyScope, Indications, Urgency};
+use crate::wire::{EmergencyKind, EmergencyScope, Indications, Info, Urgency};
 
 /// The emergency state machines of this device towards one user or one group (TS 24.281 6.2.8 and annex G).
 ///

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{ClientConfig, ClientError, MediaProtection};
-use crate::security::hop_protection::{HopEnd, HopKey};
 use crate::security::mikey::MikeyError;
+use crate::security::{HopEnd, HopKey};
 use crate::wire::Urgency;
 
 /// The configured key of the hop to the server. A user who has such a key uploads no CSK.

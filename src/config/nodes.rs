@@ -8,7 +8,7 @@ use super::{Config, StoreLocation};
 use crate::directory::{
     Function, HopProtection, NodeName, Partner, Partners, PeerServer, ServerRole, TrafficKind, User,
 };
-use crate::security::hop_protection::ProtectionPolicy;
+use crate::security::ProtectionPolicy;
 use crate::sip::ServerId;
 use crate::wire::Service;
 

@@ -15,7 +15,7 @@ use crate::directory::{
     Contact, Function, HopProtection, Partner, Partners, PeerAuthentication, PeerServer, Profile, ServerRole,
     TrafficKind,
 };
-use crate::security::hop_protection::ProtectionPolicy;
+use crate::security::ProtectionPolicy;
 use crate::security::mikey::default_server_identity;
 use crate::sip::{ServerId, Transport};
 use crate::wire::{Identity, Right, Rights, Service};

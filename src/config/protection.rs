@@ -12,9 +12,8 @@ use super::section::Section;
 use crate::directory::{Function, Group, PeerServer};
 use crate::key_folder::{KeyRecipients, Keys, SERVER_FOLDER};
 use crate::procedure_settings::ProtectionSettings;
-use crate::security::hop_protection::ProtectionPolicy;
-use crate::security::key::KeyPurpose;
 use crate::security::mikey::default_server_identity;
+use crate::security::{KeyPurpose, ProtectionPolicy};
 use crate::wire::Identity;
 
 /// A notice is given this long before the server's last key set expires.

@@ -12,8 +12,7 @@ use crate::directory::{Contact, NodeName, TrafficKind};
 use crate::security::digest::{Algorithm, Password, Secret};
 use crate::sip::{Endpoint, Transport, UriTarget};
 use crate::wire::sip::{Uri, parse_ip};
-use crate::wire::xml::SessionType;
-use crate::wire::{Identity, Recipient, ResourcePriority, Service};
+use crate::wire::{Identity, Recipient, ResourcePriority, Service, SessionType};
 
 /// The range of an ordinary timer: from one second to one day.
 pub const TIMER: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(24 * 3600);

@@ -10,7 +10,7 @@ use ipnet::IpNet;
 
 use super::health::Health;
 use super::{Contact, NodeName, Profile, User};
-use crate::security::hop_protection::{ProtectionPolicy, SecurityContext};
+use crate::security::{ProtectionPolicy, SecurityContext};
 use crate::sip::{Hop, ServerId};
 use crate::time::Moment;
 use crate::wire::{EmergencyScope, Identity, Service};

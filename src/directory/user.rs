@@ -9,8 +9,7 @@ use super::NodeName;
 use crate::security::digest::Password;
 use crate::sip::UriTarget;
 use crate::wire::sip::{AnswerMode, Uri};
-use crate::wire::xml::SessionType;
-use crate::wire::{Identity, Priority, Right, Rights, Service};
+use crate::wire::{Identity, Priority, Right, Rights, Service, SessionType};
 
 /// An MC user.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -10,10 +10,10 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::{InvalidKeys, Keys, error_in, file_name, folder_of_user, parse, read_text, xml_files_in};
-use crate::security::key::{Key, KeyPurpose};
 use crate::security::mikey::documents::KeyFileWriter;
 use crate::security::mikey::kms::{KeyPeriods, Kms};
 use crate::security::mikey::{KeyRing, SharedKey, eccsi, sakke};
+use crate::security::{Key, KeyPurpose};
 use crate::wire::Identity;
 
 const SECRETS_FILE: &str = "kms.xml";

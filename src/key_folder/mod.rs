@@ -16,9 +16,8 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use roxmltree::Document;
 use zeroize::Zeroizing;
 
-use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, ServerPair, SrtcpIndexes};
-use crate::security::key::{Key, KeyPurpose, sha256};
 use crate::security::mikey::KeyRing;
+use crate::security::{HopEnd, HopKey, Key, KeyOrigin, KeyPurpose, ServerPair, SrtcpIndexes, sha256};
 use crate::wire::Identity;
 
 #[cfg(feature = "server")]

@@ -5,7 +5,7 @@ use super::pre_established::PreEstablishedLeg;
 use super::relay_interface::MediaPlane;
 use super::release_cause::ReleaseCause;
 use crate::procedure::{EmergencyEffects, Readmission, Refusal, SessionCommand, focus_contact};
-use crate::security::hop_protection::Srtcp;
+use crate::security::Srtcp;
 use crate::sip::{Hop, LegId, Rejection, Reoffer, Session};
 use crate::time::Moment;
 use crate::wire::sip::{Content, Header, Status};

@@ -17,8 +17,7 @@ use crate::time::Moment;
 use crate::wire::control::MAX_LONG_FIELD_LENGTH;
 use crate::wire::sdp::ControlParameters;
 use crate::wire::sip::{AnswerMode, Content, Header, Status};
-use crate::wire::xml::{Info, SessionType};
-use crate::wire::{Description, Identity, Service, Urgency};
+use crate::wire::{Description, Identity, Info, Service, SessionType, Urgency};
 
 /// The invitation of one target. It makes one attempt at a time, and each attempt is a leg of its own.
 ///

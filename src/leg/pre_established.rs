@@ -14,8 +14,7 @@ use crate::wire::control::session::{self, MediaStreams, SessionIdentity, cause};
 use crate::wire::control::{ControlMessage, MessageKind};
 use crate::wire::sdp::Codec;
 use crate::wire::sip::{AnswerMode, Content, Header, Message, Method, Status};
-use crate::wire::xml::{Info, SessionType};
-use crate::wire::{Description, Identity, MediaKind, Service, Warning};
+use crate::wire::{Description, Identity, Info, MediaKind, Service, SessionType, Warning};
 
 /// The session type and the group of a call, as a Connect message states them.
 #[derive(Clone, Debug)]

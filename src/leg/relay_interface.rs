@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use crate::media_plane_control::server::RelayControl;
 use crate::procedure::pre_established::SessionMediaChannel;
 use crate::relay::{IdleStreams, MediaPeer};
-use crate::security::hop_protection::Srtcp;
+use crate::security::Srtcp;
 use crate::sip::LegId;
 use crate::snapshot;
 use crate::time::Moment;

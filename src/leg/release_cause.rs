@@ -8,8 +8,8 @@ use crate::sip::{LegId, LossCause, Rejection};
 use crate::state::{BarReason, Barring};
 use crate::wire::control::session::cause;
 use crate::wire::sip::{ByeReason, Content, Status};
-use crate::wire::xml::{Info, ReleaseReason};
-use crate::wire::{Identity, Service};
+use crate::wire::xml::ReleaseReason;
+use crate::wire::{Identity, Info, Service};
 
 /// The result of handling an input. An error means that the call ends.
 pub type CallResult<T = ()> = Result<T, ReleaseCause>;

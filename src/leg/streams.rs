@@ -10,8 +10,8 @@ use crate::procedure::{
 };
 use crate::sip::{Hop, LegId, Reoffer};
 use crate::wire::sip::{Content, Header, Message, Status};
-use crate::wire::xml::{CalloutExtension, Info};
-use crate::wire::{Description, Indications, Part, Service, Urgency, multipart};
+use crate::wire::xml::CalloutExtension;
+use crate::wire::{Description, Indications, Info, Part, Service, Urgency, multipart};
 
 /// A peer that keeps answering with an address that another stream already has gets at most this many new offers.
 const MAX_PORT_CHANGES: u8 = 8;

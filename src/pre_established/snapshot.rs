@@ -13,8 +13,7 @@ use crate::sip::LegId;
 use crate::snapshot;
 use crate::wire::control::ControlMessage;
 use crate::wire::control::session::{SessionIdentity, SsrcBlock};
-use crate::wire::xml::SessionType;
-use crate::wire::{Description, MediaKind, Ssrc};
+use crate::wire::{Description, MediaKind, SessionType, Ssrc};
 
 impl PreEstablishedSession {
     pub fn is_established(&self) -> bool {

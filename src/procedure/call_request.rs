@@ -12,8 +12,8 @@ use crate::procedure::registration::determine_sender;
 use crate::procedure_settings::Settings;
 use crate::sip::{Hop, IncomingRequest};
 use crate::wire::sip::{AnswerMode, Content, Header, Message};
-use crate::wire::xml::{Info, resource_lists};
-use crate::wire::{Part, Service, Urgency, multipart, sdp};
+use crate::wire::xml::resource_lists;
+use crate::wire::{Info, Part, Service, Urgency, multipart, sdp};
 
 /// A request for a call: the "SIP INVITE request for originating participating function", or the REFER that stands
 /// for such an INVITE (TS 24.281 6.3.2.1.4).

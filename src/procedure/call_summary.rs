@@ -10,8 +10,8 @@ use crate::sip::Hop;
 use crate::wire::refer::ReferRequest;
 use crate::wire::sip::{Header, Message, Method, NameAddr};
 use crate::wire::text::printable;
-use crate::wire::xml::{Info, SessionType, poc_settings};
-use crate::wire::{Identity, Service, Urgency};
+use crate::wire::xml::poc_settings;
+use crate::wire::{Identity, Info, Service, SessionType, Urgency};
 
 const MAX_NAME_CHARACTERS: usize = 80;
 

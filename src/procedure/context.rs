@@ -9,7 +9,7 @@ use super::sender::Sender;
 use crate::directory::Directory;
 use crate::procedure::SessionHandles;
 use crate::procedure_settings::Settings;
-use crate::security::hop_protection::HopKey;
+use crate::security::HopKey;
 use crate::security::mikey::Fingerprint;
 use crate::state::{Binding, Holdings, RuntimeState};
 use crate::time::Moment;

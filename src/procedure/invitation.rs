@@ -11,9 +11,8 @@ use crate::procedure::{EmergencyNotification, PartialRefusal};
 use crate::sip::Hop;
 use crate::state::EmergencyState;
 use crate::wire::sip::{Content, Message};
-use crate::wire::xml::Info;
 use crate::wire::xml::location::LocationReport;
-use crate::wire::{Description, Identity, Service, Urgency};
+use crate::wire::{Description, Identity, Info, Service, Urgency};
 
 /// The contents of an INVITE between two functions.
 #[derive(Debug)]

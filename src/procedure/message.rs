@@ -10,9 +10,8 @@ use crate::procedure::emergency::{handle_alert, kinds_named_in};
 use crate::procedure::registration::{authenticate_sender, determine_sender};
 use crate::sip::{IncomingRequest, Rejection};
 use crate::wire::sip::{Header, Message, Status};
-use crate::wire::xml::Info;
 use crate::wire::xml::location::LocationReport;
-use crate::wire::{Part, Service, multipart};
+use crate::wire::{Info, Part, Service, multipart};
 
 /// Handles the MESSAGE of a client.
 pub fn handle_message(request: &IncomingRequest, context: &mut RequestContext<'_>) -> RequestResult {

@@ -6,8 +6,7 @@ use crate::procedure_settings::Settings;
 use crate::sip::{Command, IncomingRequest, Rejection};
 use crate::wire::sip::{Header, Status};
 use crate::wire::text::printable;
-use crate::wire::xml::Info;
-use crate::wire::{Service, Warning, WarningCode};
+use crate::wire::{Info, Service, Warning, WarningCode};
 
 /// The limit is needed because a reason may quote the request.
 const MAX_REASON_CHARACTERS: usize = 400;

@@ -6,8 +6,8 @@ use crate::directory::Function;
 use crate::procedure_settings::Settings;
 use crate::sip::{Hop, IncomingRequest, Rejection};
 use crate::wire::sip::{Content, Header, Message, NameAddr, Parameters, Status, Uri, parse_ip};
-use crate::wire::xml::{CalloutExtension, Info, resource_lists};
-use crate::wire::{Part, Service, Urgency, multipart};
+use crate::wire::xml::{CalloutExtension, resource_lists};
+use crate::wire::{Info, Part, Service, Urgency, multipart};
 
 /// The service in a public service identity, and the name of the function if the identity has one.
 pub type AddressedFunction<'a> = (Service, Option<&'a str>);

@@ -8,8 +8,8 @@ use crate::procedure_settings::Settings;
 use crate::sip::Hop;
 use crate::wire::amr::Packing;
 use crate::wire::sdp::{Codec, Direction, Format, Media, RtcpAddress, SdpError};
-use crate::wire::xml::{CalloutExtension, Info, MediaStatement, RequestId};
-use crate::wire::{Description, MediaKind, Part, Service};
+use crate::wire::xml::{CalloutExtension, MediaStatement, RequestId};
+use crate::wire::{Description, Info, MediaKind, Part, Service};
 
 /// The reason why an SDP offer or answer cannot be used.
 #[derive(Debug, thiserror::Error)]

@@ -11,14 +11,14 @@ use super::party::CallParty;
 use crate::directory::{Contact, Directory, Function, Partner, User};
 use crate::procedure::interconnect::exported_client;
 use crate::procedure::registration::security_context_of;
-use crate::security::hop_protection::SecurityContext;
+use crate::security::SecurityContext;
 use crate::sip::{Command, Dialog, DialogAddresses, Hop, LegId, ServerId};
 use crate::state::{BarReason, Binding, BindingRoute, DroppedBinding, Registration};
 use crate::time::Moment;
 use crate::wire::sip::{AnswerMode, Content, Header, Method};
 use crate::wire::xml::presence::MembershipKind;
-use crate::wire::xml::{CalloutExtension, DeregistrationCause, Info};
-use crate::wire::{Identity, Service};
+use crate::wire::xml::{CalloutExtension, DeregistrationCause};
+use crate::wire::{Identity, Info, Service};
 
 /// One target of a request. A target is one device, or all devices that an IMS core knows by one public user identity,
 /// or the function of another server that stands for the devices.

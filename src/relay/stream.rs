@@ -8,7 +8,7 @@ use super::Datagram;
 use super::route::Route;
 use crate::media_plane_control::server::RtpActivity;
 use crate::relay::MediaPeer;
-use crate::security::hop_protection::Srtcp;
+use crate::security::Srtcp;
 use crate::sip::LegId;
 use crate::snapshot;
 use crate::time::Moment;

@@ -2,12 +2,18 @@
 
 pub mod digest;
 #[cfg(feature = "server")]
-pub mod digest_verifier;
-pub mod hop_protection;
-pub mod key;
+mod digest_verifier;
+mod hop_protection;
+mod key;
 pub mod mikey;
 mod policy;
 pub mod srtp;
 #[cfg(feature = "server")]
 pub mod token;
 pub mod xml;
+
+pub use self::digest_verifier::{Account, DigestError, DigestVerifier};
+pub use self::hop_protection::{
+    HopEnd, HopKey, KeyOrigin, ProtectionPolicy, SecurityContext, ServerPair, Srtcp, SrtcpIndexes, WeakSecurityContext,
+};
+pub use self::key::{Derivation, Key, KeyId, KeyPurpose, SrtpMaster, kdf, sha256};

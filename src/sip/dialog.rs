@@ -4,7 +4,7 @@ use rand::rngs::StdRng;
 
 use super::transaction::{Branch, Command, RequestKind};
 use super::{Hop, IncomingRequest, Transmit};
-use crate::security::hop_protection::SecurityContext;
+use crate::security::SecurityContext;
 use crate::wire::sip::{Content, Head, Header, Message, Method, NameAddr, Uri};
 use crate::wire::text::Span;
 

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use super::{Branch, Command, Dialog, Hop, IncomingRequest, LegId, SipContext, TransactionEvent};
-use crate::security::hop_protection::SecurityContext;
+use crate::security::SecurityContext;
 use crate::snapshot::{self, Clocks};
 use crate::time::Moment;
 use crate::wire::Identity;

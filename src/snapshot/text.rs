@@ -6,8 +6,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::wire::control::session;
 use crate::wire::sdp::Origin;
-use crate::wire::xml::SessionType;
-use crate::wire::{Description, Identity, MediaKind, Part, Service, Urgency, sip};
+use crate::wire::{Description, Identity, MediaKind, Part, Service, SessionType, Urgency, sip};
 
 /// A session description as text.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]

@@ -9,8 +9,8 @@ use std::sync::{Arc, LazyLock};
 use dashmap::DashMap;
 
 use crate::directory::{NodeName, User};
+use crate::security::SecurityContext;
 use crate::security::digest::PasswordFingerprint;
-use crate::security::hop_protection::SecurityContext;
 use crate::sip::Hop;
 use crate::time::Moment;
 use crate::wire::sip::AnswerMode;

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Binding, BindingRoute, CallCounts, RuntimeState};
 use crate::directory::{Directory, NodeName, Partner, Partners};
-use crate::security::key::sha256;
+use crate::security::sha256;
 use crate::sip::ServerId;
 use crate::wire::{Identity, Service};
 

@@ -6,10 +6,9 @@ use dashmap::DashMap;
 use parking_lot::Mutex;
 
 use super::{Bindings, CallCounts, Emergencies, LoopDetector, NodeStatuses, SessionMappings, SharedPermits};
-use crate::security::digest_verifier::DigestVerifier;
-use crate::security::hop_protection::{SecurityContext, WeakSecurityContext};
 use crate::security::mikey::ReplayCache;
 use crate::security::token::JwksCache;
+use crate::security::{DigestVerifier, SecurityContext, WeakSecurityContext};
 use crate::sip::{Endpoint, UriTarget};
 use crate::wire::{Identity, Location, Service};
 

@@ -8,7 +8,7 @@ use dashmap::{DashMap, Entry};
 use parking_lot::Mutex;
 
 use crate::directory::Partner;
-use crate::security::key::sha256;
+use crate::security::sha256;
 use crate::wire::Identity;
 
 /// Beyond this many mappings, the oldest mappings that no call holds are dropped.

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use crate::key_folder::{EncryptedSecret, StoreCipher};
-use crate::security::key::{Key, KeyId};
+use crate::security::{Key, KeyId};
 use crate::snapshot::Clocks;
 
 /// A client's key, encrypted for the store. The field names are part of the stored format.

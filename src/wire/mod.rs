@@ -34,3 +34,4 @@ pub use self::sdp::{Description, MediaKind};
 pub use self::service::Service;
 pub use self::urgency::{Dscp, ResourcePriorities, ResourcePriority, TrafficClass, Urgency};
 pub use self::warning::{NO_SUCH_ALERT, SESSION_HAS_NO_CALL, Warning, WarningCode};
+pub use self::xml::{Info, SessionType};

@@ -8,11 +8,10 @@ use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPai
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use callout::Service::McVideo;
 use callout::internals::ring_of;
-use callout::internals::security::hop_protection::ProtectionPolicy;
-use callout::internals::security::key::{Key, KeyPurpose};
 use callout::internals::security::mikey::{IdentityHiding, Responder};
 use callout::internals::security::token::JwkSet;
 use callout::internals::security::xml::XmlKeys;
+use callout::internals::security::{Key, KeyPurpose, ProtectionPolicy};
 use callout::internals::wire::multipart::{self, Part};
 use callout::internals::wire::sip::{Header, Message};
 use serde_json::{Value, json};

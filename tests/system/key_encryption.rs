@@ -5,10 +5,9 @@ use std::path::Path;
 
 use callout::Event;
 use callout::Service::McPtt;
-use callout::internals::security::hop_protection::{
-    HopEnd, HopKey, KeyOrigin, ProtectionPolicy, SecurityContext, SrtcpIndexes,
+use callout::internals::security::{
+    HopEnd, HopKey, Key, KeyId, KeyOrigin, ProtectionPolicy, SecurityContext, SrtcpIndexes,
 };
-use callout::internals::security::key::{Key, KeyId};
 use callout::internals::wire::sip::Message;
 use redb::{ReadableDatabase, ReadableTable, TableDefinition};
 use tempfile::TempDir;

@@ -9,12 +9,10 @@ use std::sync::LazyLock;
 
 use callout::Service::{McPtt, McVideo};
 use callout::internals::ring_of;
-use callout::internals::security::hop_protection::{
-    HopEnd, HopKey, KeyOrigin, ProtectionPolicy, SecurityContext, SrtcpIndexes,
-};
-use callout::internals::security::key::SrtpMaster;
-use callout::internals::security::key::{Key, KeyId, KeyPurpose};
 use callout::internals::security::srtp::{MediaCipher, SenderRole};
+use callout::internals::security::{
+    HopEnd, HopKey, Key, KeyId, KeyOrigin, KeyPurpose, ProtectionPolicy, SecurityContext, SrtcpIndexes, SrtpMaster,
+};
 use callout::internals::wire::rtcp;
 use callout::internals::wire::rtp::{self, PacketClass};
 use callout::{CallKind, CallOptions, Event};

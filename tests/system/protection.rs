@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use callout::Service::{McPtt, McVideo};
 use callout::internals::client::Captured;
-use callout::internals::security::key::KeyPurpose;
+use callout::internals::security::KeyPurpose;
 use callout::internals::wire::rtp::{self, PacketClass};
 use callout::internals::wire::text::from_base64;
 use callout::internals::{connect_with_tap, ring_of};

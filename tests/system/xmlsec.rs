@@ -4,8 +4,8 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use callout::Service::McVideo;
 use callout::internals::ring_of;
-use callout::internals::security::key::{Derivation, KeyPurpose};
 use callout::internals::security::xml::SIGNATURES_TYPE;
+use callout::internals::security::{Derivation, KeyPurpose};
 use callout::internals::wire::multipart::{Part, parts_of};
 use callout::internals::wire::sip::Message;
 use callout::{Client, Event, MediaProtection, Urgency};

@@ -16,8 +16,8 @@ use crate::procedure::{
 };
 use crate::sip::{LegId, MAX_QUEUED_REINVITES, Rejection, Reoffer};
 use crate::wire::sip::{Content, Header, Message, Status};
-use crate::wire::xml::{CalloutExtension, Info};
-use crate::wire::{Description, EmergencyKind, Indications, Part, Service, Urgency, WarningCode, multipart, sdp};
+use crate::wire::xml::CalloutExtension;
+use crate::wire::{Description, EmergencyKind, Indications, Info, Part, Service, Urgency, WarningCode, multipart, sdp};
 
 impl B2bua {
     pub fn handle_reoffer(&mut self, context: &mut CallContext<'_>, side: LegId, reoffer: Reoffer) {

@@ -22,8 +22,7 @@ use crate::state::LoopGuard;
 use crate::time::{Moment, earliest};
 use crate::wire::sdp::ControlParameters;
 use crate::wire::sip::{Content, Header, Message, Status};
-use crate::wire::xml::Info;
-use crate::wire::{Description, Part, WarningCode};
+use crate::wire::{Description, Info, Part, WarningCode};
 
 const MAX_REDIRECTIONS: u8 = 3;
 

@@ -17,8 +17,8 @@ use crate::state::{BarReason, Barring, SharedPermit};
 use crate::wire::control::{ControlMessage, ControlProtocol};
 use crate::wire::sip::{Content, Header, Message};
 use crate::wire::topology_hiding::masked;
-use crate::wire::xml::{Info, MediaStatement};
-use crate::wire::{Description, Identity, Service, Ssrc, Urgency, rtcp};
+use crate::wire::xml::MediaStatement;
+use crate::wire::{Description, Identity, Info, Service, Ssrc, Urgency, rtcp};
 
 /// The state that a back-to-back call has in every stage. Each array has the value for the caller's side and then the
 /// value for the callee's side.

@@ -13,9 +13,8 @@ use crate::sip::{LegId, Notifier, NotifyContent, SubscribeRequest, TransactionEv
 use crate::snapshot;
 use crate::time::{Moment, earliest};
 use crate::wire::sip::{Content, Header};
-use crate::wire::xml::Info;
 use crate::wire::xml::conference::{Roster, RosterEntry, SerialisedRoster};
-use crate::wire::{Identity, Service};
+use crate::wire::{Identity, Info, Service};
 
 /// The shortest time between two rounds of notifications.
 const NOTIFY_INTERVAL: Duration = Duration::from_secs(1);

@@ -11,9 +11,9 @@ use crate::procedure::{CallParty, EmergencyAuthorisation, EmergencyNotification,
 use crate::sip::LegId;
 use crate::state::EmergencyState;
 use crate::wire::sip::{Content, Header};
+use crate::wire::xml::CalloutExtension;
 use crate::wire::xml::location::LocationReport;
-use crate::wire::xml::{CalloutExtension, Info};
-use crate::wire::{EmergencyKind, Identity, Indications, Urgency};
+use crate::wire::{EmergencyKind, Identity, Indications, Info, Urgency};
 
 /// A change of the group's emergency state, of which the members have not been notified yet.
 pub struct StateChange {

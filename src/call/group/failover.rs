@@ -8,9 +8,8 @@ use super::state::{CallDefinition, GroupCall, GroupCallStage, Membership};
 use crate::directory::NodeName;
 use crate::leg::{CallContext, CallResult, ReleaseCause};
 use crate::procedure::{Reentry, RequestContext};
-use crate::wire::EmergencyKind;
 use crate::wire::sip::{Content, Header};
-use crate::wire::xml::Info;
+use crate::wire::{EmergencyKind, Info};
 
 impl GroupCall {
     /// Builds a call without an initiator's INVITE, in the name of the user who raised the group's state. `None` unless

@@ -18,8 +18,7 @@ use crate::procedure::{
 use crate::sip::{Command, IncomingRequest, LegId};
 use crate::state::Binding;
 use crate::wire::sip::{Content, Header, Status};
-use crate::wire::xml::Info;
-use crate::wire::{Description, EmergencyKind, Identity, Right, Service, WarningCode};
+use crate::wire::{Description, EmergencyKind, Identity, Info, Right, Service, WarningCode};
 
 impl GroupCall {
     /// Handles an INVITE or REFER that starts, joins or rejoins the call. A refusal ends the call only if the request

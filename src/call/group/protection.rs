@@ -12,8 +12,8 @@ use crate::procedure::group_call::JoinRequest;
 use crate::procedure::{Refusal, info_of, no_key_info};
 use crate::sip::{LegId, Rejection};
 use crate::wire::sip::{ByeReason, Content, Message, Status};
-use crate::wire::xml::{CalloutExtension, Info, MediaStatement};
-use crate::wire::{EmergencyKind, Identity, Indications, Urgency};
+use crate::wire::xml::{CalloutExtension, MediaStatement};
+use crate::wire::{EmergencyKind, Identity, Indications, Info, Urgency};
 
 /// The initiator is told of at most this many members who rejected their invitation for lack of the key.
 const MAX_UNREPORTED: usize = 16;

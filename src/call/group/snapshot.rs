@@ -10,8 +10,7 @@ use crate::procedure::group_call::AdhocMembers;
 use crate::sip::LegId;
 use crate::snapshot::{self, GroupLeg};
 use crate::wire::sip::Content;
-use crate::wire::xml::Info;
-use crate::wire::{EmergencyKind, Priority, Ssrc};
+use crate::wire::{EmergencyKind, Info, Priority, Ssrc};
 
 /// After a restart, leg numbers continue this far beyond the saved number. That skips the legs that were made but not
 /// saved: a call may invite all its members at once.

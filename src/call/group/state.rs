@@ -21,8 +21,7 @@ use crate::time::Moment;
 use crate::wire::control::ReceptionMode;
 use crate::wire::control::field::Indicator;
 use crate::wire::sip::{Content, Header};
-use crate::wire::xml::Info;
-use crate::wire::{Description, Identity, Part, Priority, Service, Ssrc, Urgency};
+use crate::wire::{Description, Identity, Info, Part, Priority, Service, Ssrc, Urgency};
 
 /// An ad hoc, prearranged or chat group call that this server controls.
 pub struct GroupCall {

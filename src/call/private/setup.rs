@@ -13,8 +13,7 @@ use crate::procedure::{
 };
 use crate::sip::LegId;
 use crate::wire::sip::{Content, Message};
-use crate::wire::xml::Info;
-use crate::wire::{Description, MediaKind};
+use crate::wire::{Description, Info, MediaKind};
 
 impl PrivateSetup {
     /// 10.2.2.4.1 steps 7 and 8: invites the callee's targets that are due. Fails when no target is left.

@@ -1,7 +1,7 @@
 //! Describes an RTCP datagram: floor and transmission control messages, and RTCP reports.
 
-use crate::security::key::{KeyId, KeyPurpose};
 use crate::security::srtp::split_last_word;
+use crate::security::{KeyId, KeyPurpose};
 use crate::wire::control::ControlMessage;
 use crate::wire::rtcp::{self, RtcpContent};
 

@@ -4,10 +4,11 @@
 use std::collections::HashMap;
 
 use crate::config::Config;
-use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, ProtectionPolicy, SecurityContext, SrtcpIndexes};
-use crate::security::key::{Key, KeyId, KeyPurpose};
 use crate::security::srtp::split_last_word;
 use crate::security::xml::{ProtectionError, key_named_in};
+use crate::security::{
+    HopEnd, HopKey, Key, KeyId, KeyOrigin, KeyPurpose, ProtectionPolicy, SecurityContext, SrtcpIndexes,
+};
 use crate::wire::mikey::{self, SignedIMessage};
 use crate::wire::sip::Message;
 use crate::wire::{Identity, Service, multipart};

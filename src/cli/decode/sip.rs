@@ -3,13 +3,13 @@
 use roxmltree::{Document, Node};
 
 use crate::cli::comma_separated;
-use crate::security::key::KeyId;
+use crate::security::KeyId;
 use crate::security::xml::{is_xml, key_named_in};
 use crate::wire::mikey::{self, SignedIMessage};
 use crate::wire::sdp::{self, ControlParameters};
 use crate::wire::sip::{Header, Message};
-use crate::wire::xml::{Info, resource_lists};
-use crate::wire::{Description, Part, Service, Warning, multipart};
+use crate::wire::xml::resource_lists;
+use crate::wire::{Description, Info, Part, Service, Warning, multipart};
 
 /// Returns the lines to print. The first line is the start line of the message.
 pub fn describe(message: &Message) -> Vec<String> {

@@ -1,7 +1,7 @@
 //! Replaces identities in the log with pseudonyms. Redaction works on the formatted text, so no log statement can omit
 //! it.
 
-use crate::security::key::sha256;
+use crate::security::sha256;
 
 /// A maker of pseudonyms, with a random secret that lasts for one run. So a user can be followed through that run's
 /// log, but the name cannot be guessed from the log.

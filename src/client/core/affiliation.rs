@@ -11,10 +11,9 @@ use crate::client::{ClientError, Refusal, Update};
 use crate::sip::{Branch, TransactionEvent};
 use crate::time::{Moment, earliest};
 use crate::wire::sip::{Header, Message, Method};
-use crate::wire::xml::Info;
 use crate::wire::xml::location::LocationReport;
 use crate::wire::xml::presence::{self, ClientMemberships, MembershipKind};
-use crate::wire::{Identity, Location, Part, Service};
+use crate::wire::{Identity, Info, Location, Part, Service};
 
 /// Sends the user's publications, and sends them again after each registration.
 #[derive(Default)]

@@ -9,8 +9,8 @@ use crate::client::Event;
 use crate::sip;
 use crate::time::{Moment, earliest};
 use crate::wire::sip::Header;
-use crate::wire::xml::{Info, conference};
-use crate::wire::{Identity, Service};
+use crate::wire::xml::conference;
+use crate::wire::{Identity, Info, Service};
 
 /// Limits the memory that a server can make the client use.
 const MAX_PARTICIPANTS: usize = 20_000;

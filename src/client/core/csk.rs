@@ -8,9 +8,8 @@ use std::time::Duration;
 use rand::rngs::StdRng;
 
 use crate::client::{ClientConfig, ClientError};
-use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, SecurityContext, SrtcpIndexes};
-use crate::security::key::{Key, KeyPurpose};
 use crate::security::mikey::{ReplayCache, Responder};
+use crate::security::{HopEnd, HopKey, Key, KeyOrigin, KeyPurpose, SecurityContext, SrtcpIndexes};
 use crate::time::Moment;
 use crate::wire::{Part, mikey};
 

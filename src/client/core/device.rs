@@ -10,7 +10,7 @@ use rand::rngs::StdRng;
 use super::csk::CskState;
 use super::emergency::DeviceEmergencies;
 use crate::client::{ClientConfig, Track};
-use crate::security::hop_protection::HopKey;
+use crate::security::HopKey;
 use crate::sip::Hop;
 use crate::wire::Service;
 use crate::wire::sip::{Content, Header};

@@ -5,9 +5,9 @@ use crate::client::call_options::Target;
 use crate::client::{CallOptions, EndReason};
 use crate::sip::Rejection;
 use crate::wire::sip::{AnswerMode, ByeReason, Content, Header, Message, Status};
+use crate::wire::xml::ReleaseReason;
 use crate::wire::xml::location::LocationReport;
-use crate::wire::xml::{Info, ReleaseReason};
-use crate::wire::{Location, Part, Service, WarningCode, multipart};
+use crate::wire::{Info, Location, Part, Service, WarningCode, multipart};
 
 /// The value of the Reason header with which the initiator releases an ad hoc group call for all participants.
 pub const RELEASE_FOR_ALL: &str = "SIP;cause=200;text=\"User requested release\"";

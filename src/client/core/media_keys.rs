@@ -2,14 +2,14 @@
 
 use super::Context;
 use crate::client::{CallKind, CallOptions, ClientConfig, EndReason, MediaProtection};
-use crate::security::key::{Key, KeyPurpose, sha256};
 use crate::security::mikey::{Fingerprint, KeyRing, MikeyError, Responder, precheck};
 use crate::security::srtp::{MediaCipher, SenderRole};
+use crate::security::{Key, KeyPurpose, sha256};
 use crate::sip::Rejection;
 use crate::wire::sdp::SECURE_RTP;
 use crate::wire::sip::{Content, Status};
-use crate::wire::xml::{CalloutExtension, Info, MediaStatement};
-use crate::wire::{Description, Identity, MediaKind, Service, Urgency, WarningCode};
+use crate::wire::xml::{CalloutExtension, MediaStatement};
+use crate::wire::{Description, Identity, Info, MediaKind, Service, Urgency, WarningCode};
 
 /// The end-to-end cipher of a call. `None` for a call in clear.
 pub type Cipher = Option<Box<MediaCipher>>;

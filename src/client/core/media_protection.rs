@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::media_keys::{Cipher, IncomingKey, MediaKeyError, media_key_ring};
 use super::{Context, Output};
 use crate::client::Track;
-use crate::security::key::{KeyId, KeyPurpose};
+use crate::security::{KeyId, KeyPurpose};
 use crate::time::Moment;
 use crate::wire::{Identity, Service, Urgency};
 

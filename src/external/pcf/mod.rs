@@ -27,7 +27,6 @@ use crate::config::PcfSettings;
 use crate::observe::Observer;
 use crate::transport::threads;
 use crate::transport::tls::CurrentTls;
-use crate::wire::{MediaKind, ResourcePriority, Service, Urgency};
 
 /// How long a stopping server waits for its sessions to be deleted.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);

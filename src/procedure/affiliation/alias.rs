@@ -6,9 +6,8 @@ use crate::directory::Function;
 use crate::procedure::{CallParty, Clause, Refusal, RequestContext, no_called_party};
 use crate::sip::Rejection;
 use crate::wire::sip::Status;
-use crate::wire::xml::Info;
 use crate::wire::xml::presence::MembershipKind;
-use crate::wire::{Identity, Service};
+use crate::wire::{Identity, Info, Service};
 
 /// Returns the functional alias that a user claims, if the alias is active for that user.
 pub fn active_alias(

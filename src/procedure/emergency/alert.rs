@@ -16,8 +16,9 @@ use crate::procedure::{
 };
 use crate::state::DeliveryState;
 use crate::wire::sip::{Content, Header, Message, Status};
-use crate::wire::xml::{Info, SessionType};
-use crate::wire::{EmergencyKind, EmergencyScope, Identity, NO_SUCH_ALERT, Part, Service, Warning, WarningCode};
+use crate::wire::{
+    EmergencyKind, EmergencyScope, Identity, Info, NO_SUCH_ALERT, Part, Service, SessionType, Warning, WarningCode,
+};
 
 /// Handles a MESSAGE whose info body has an alert, emergency or imminent peril indication.
 pub fn handle_alert(

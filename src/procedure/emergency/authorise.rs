@@ -9,9 +9,8 @@ use crate::procedure::{CallParty, Clause, Refusal, RequestContext};
 use crate::sip::Rejection;
 use crate::state::EmergencyState;
 use crate::wire::sip::{Content, Header, Status};
-use crate::wire::xml::Info;
 use crate::wire::{
-    EmergencyKind, EmergencyScope, Identity, Indications, MissingRight, Service, Urgency, Warning, WarningCode,
+    EmergencyKind, EmergencyScope, Identity, Indications, Info, MissingRight, Service, Urgency, Warning, WarningCode,
 };
 
 /// Once this many states are outstanding, only configured users may raise more. A partner can name any number of users,

@@ -8,8 +8,8 @@ use super::notification::emergency_state_time;
 use crate::procedure::{Refusal, RequestContext};
 use crate::state::EmergencyState;
 use crate::wire::sip::Status;
-use crate::wire::xml::{CalloutExtension, CancellationTime, Info, RequestId, StatementTime};
-use crate::wire::{EmergencyKind, Identity};
+use crate::wire::xml::{CalloutExtension, CancellationTime, RequestId, StatementTime};
+use crate::wire::{EmergencyKind, Identity, Info};
 
 /// The facts by which a cancellation is ordered against the states that it names. Both fields are `None` for the device
 /// of another maker, whose cancellation ends every outstanding state (TS 24.281 11.2.3).

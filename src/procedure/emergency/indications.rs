@@ -1,8 +1,7 @@
 //! The combinations of indications that an INVITE or a re-INVITE may have (TS 24.281 6.3.3.1.16).
 
 use crate::procedure::{Clause, Refusal, forbidden};
-use crate::wire::xml::Info;
-use crate::wire::{EmergencyKind, Identity, Indications, Service, WarningCode};
+use crate::wire::{EmergencyKind, Identity, Indications, Info, Service, WarningCode};
 
 impl Indications {
     /// Reads the indications of an INVITE. An indication of false is ignored, because an INVITE has nothing to cancel,

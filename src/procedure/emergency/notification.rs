@@ -10,8 +10,8 @@ use crate::procedure::{CallIdentifiers, ForkTarget, RequestContext, device_targe
 use crate::sip::{Command, ServerId};
 use crate::state::{DeliveryState, EmergencyState};
 use crate::wire::sip::Content;
-use crate::wire::xml::{CalloutExtension, Info, StatementTime};
-use crate::wire::{EmergencyKind, EmergencyScope, Identity, Part, Service};
+use crate::wire::xml::{CalloutExtension, StatementTime};
+use crate::wire::{EmergencyKind, EmergencyScope, Identity, Info, Part, Service};
 
 /// A notification of an emergency, an imminent peril or an alert, with its recipients.
 #[derive(Clone, Debug)]

@@ -8,9 +8,8 @@ use super::notification::{EmergencyNotification, Recipients};
 use crate::directory::Function;
 use crate::procedure::RequestContext;
 use crate::state::{DeliveryState, EmergencyState};
-use crate::wire::xml::SessionType;
 use crate::wire::xml::location::LocationReport;
-use crate::wire::{EmergencyKind, EmergencyScope, Identity};
+use crate::wire::{EmergencyKind, EmergencyScope, Identity, SessionType};
 
 /// Returns one notification for each record that concerns the user. Each goes only to the devices that are due. The
 /// user's own states are included, because a device that has restarted has forgotten them.

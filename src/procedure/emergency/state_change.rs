@@ -10,8 +10,8 @@ use super::notification::{EmergencyNotification, Recipients};
 use crate::procedure::RequestContext;
 use crate::state::EmergencyState;
 use crate::wire::xml::location::LocationReport;
-use crate::wire::xml::{CancellationTime, Info, RequestId};
-use crate::wire::{EmergencyKind, EmergencyScope, Identity, Indications};
+use crate::wire::xml::{CancellationTime, RequestId};
+use crate::wire::{EmergencyKind, EmergencyScope, Identity, Indications, Info};
 
 /// The facts that go into the record of an emergency or an alert, besides the indications.
 #[derive(Default)]

@@ -11,8 +11,7 @@ use crate::directory::CallRules;
 use crate::procedure::{CallParty, Clause, Refusal, RequestContext, forbidden, no_called_party};
 use crate::sip::Rejection;
 use crate::wire::sip::{Status, Uri};
-use crate::wire::xml::Info;
-use crate::wire::{EmergencyKind, EmergencyScope, Identity, Right, Service, WarningCode};
+use crate::wire::{EmergencyKind, EmergencyScope, Identity, Info, Right, Service, WarningCode};
 
 /// The members of an ad hoc call, and the criteria that have selected them.
 #[derive(Clone, Debug)]

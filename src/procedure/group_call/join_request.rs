@@ -9,9 +9,9 @@ use crate::procedure::{CallParty, SessionReservation};
 use crate::sip::{Hop, IncomingRequest};
 use crate::state::Permit;
 use crate::wire::sip::Content;
+use crate::wire::xml::RequestId;
 use crate::wire::xml::location::LocationReport;
-use crate::wire::xml::{Info, RequestId};
-use crate::wire::{Description, Identity, Indications, Service, Urgency};
+use crate::wire::{Description, Identity, Indications, Info, Service, Urgency};
 
 /// The request of a user who may start a group call or join one.
 #[derive(Debug)]

@@ -2,8 +2,7 @@
 
 use crate::directory::GroupKind;
 use crate::procedure::Clause;
-use crate::wire::xml::SessionType;
-use crate::wire::{EmergencyScope, Service};
+use crate::wire::{EmergencyScope, Service, SessionType};
 
 /// The kind of a group call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

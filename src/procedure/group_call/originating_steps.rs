@@ -13,10 +13,10 @@ use crate::procedure::{
 use crate::procedure_settings::Settings;
 use crate::state::Permit;
 use crate::wire::sip::Status;
+use crate::wire::xml::MediaStatement;
 use crate::wire::xml::location::LocationReport;
 use crate::wire::xml::presence::MembershipKind;
-use crate::wire::xml::{Info, MediaStatement};
-use crate::wire::{Description, Identity, Indications, Service, Urgency, WarningCode};
+use crate::wire::{Description, Identity, Indications, Info, Service, Urgency, WarningCode};
 
 /// A request for a group call that has passed the checks of the originating participating function.
 pub struct GroupCallRequest<'a> {

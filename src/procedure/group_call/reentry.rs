@@ -6,8 +6,8 @@ use crate::procedure::CallParty;
 use crate::procedure::interconnect::exported_client;
 use crate::sip::ServerId;
 use crate::wire::sip::Content;
-use crate::wire::xml::{CalloutExtension, Info};
-use crate::wire::{Description, Identity, Service};
+use crate::wire::xml::CalloutExtension;
+use crate::wire::{Description, Identity, Info, Service};
 
 /// A device that has lost its leg in a group call, and that is to be invited to the call which replaces the lost call.
 #[derive(Debug)]

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::security::key::sha256;
+use crate::security::sha256;
 use crate::state::Binding;
 use crate::wire::Identity;
 

@@ -5,9 +5,8 @@ use std::sync::Arc;
 use crate::directory::TrafficKind;
 use crate::procedure::{ForkTarget, copy_headers};
 use crate::state::{LoopGuard, MappedSession};
-use crate::wire::Service;
 use crate::wire::sip::{Content, Header, Message};
-use crate::wire::xml::{Info, SessionType};
+use crate::wire::{Info, Service, SessionType};
 
 /// A MESSAGE, PUBLISH or SUBSCRIBE that goes on to another server. The response of that server becomes our response.
 pub struct RequestToForward {

@@ -13,7 +13,7 @@ use crate::procedure::{
     Commencement, ForkTarget, Invitation, Refusal, RequestContext, no_controlling_function, parse_psi_user,
     read_first_sdp, session_in_uri, unacceptable_media, urgency_by_header,
 };
-use crate::security::key::sha256;
+use crate::security::sha256;
 use crate::state::{LoopGuard, MappedSession};
 use crate::wire::sip::{Content, Header, Message, Parameters, Status, Uri, parse_ip};
 use crate::wire::topology_hiding::masked;

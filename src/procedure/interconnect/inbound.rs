@@ -20,8 +20,7 @@ use crate::procedure::{
 use crate::sip::{IncomingRequest, Rejection, ServerId};
 use crate::state::{Binding, BindingRoute};
 use crate::wire::sip::{Method, Status};
-use crate::wire::xml::Info;
-use crate::wire::{Identity, Part, Service, WarningCode};
+use crate::wire::{Identity, Info, Part, Service, WarningCode};
 
 /// An authenticated request from another server.
 pub struct PeerRequest<'a> {

@@ -19,8 +19,8 @@ use crate::procedure::{
 use crate::state::{EmergencyState, MappedSession};
 use crate::wire::sip::{Header, Message};
 use crate::wire::xml::presence::MembershipKind;
-use crate::wire::xml::{CalloutExtension, Info, SessionType, resource_lists};
-use crate::wire::{EmergencyKind, EmergencyScope, Indications, Part, Service, Urgency};
+use crate::wire::xml::{CalloutExtension, resource_lists};
+use crate::wire::{EmergencyKind, EmergencyScope, Indications, Info, Part, Service, SessionType, Urgency};
 
 /// The info body of a request, with only those indications that the profile of the sender allows.
 pub struct AuthorisedInfo {

@@ -12,7 +12,7 @@ use super::negotiated::NegotiatedMedia;
 use crate::procedure::party::CallParty;
 use crate::procedure::sender::Readmission;
 use crate::relay::IdleStreams;
-use crate::security::hop_protection::SecurityContext;
+use crate::security::SecurityContext;
 use crate::sip::{Dialog, IncomingRequest, LegId, LossCause, Rejection, SessionEvent};
 use crate::wire::control::ControlMessage;
 use crate::wire::control::session::SessionIdentity;

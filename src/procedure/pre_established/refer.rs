@@ -19,13 +19,12 @@ use crate::procedure::{
     Admitted, CallRequest, Capacity, Clause, EmergencyEffects, GroupCallKind, Initiation, Refusal, RequestContext,
     drop_info_bodies, forbidden, no_called_party, session_in_uri, too_many_calls_on_server, urgency_by_header,
 };
-use crate::security::hop_protection::ProtectionPolicy;
+use crate::security::ProtectionPolicy;
 use crate::sip::IncomingRequest;
 use crate::wire::refer::{ReferRequest, session_to_leave};
 use crate::wire::sdp::{self, SdpError};
 use crate::wire::sip::{Header, Status};
-use crate::wire::xml::{Info, SessionType};
-use crate::wire::{Description, MediaKind, Part, Service, Urgency, multipart};
+use crate::wire::{Description, Info, MediaKind, Part, Service, SessionType, Urgency, multipart};
 
 /// The headers in the URI of an entry go into an INVITE, and the SIP parser takes no message with more than this many.
 const MAX_URI_HEADERS: usize = 256;

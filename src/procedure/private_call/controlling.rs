@@ -14,8 +14,8 @@ use crate::procedure::{
 use crate::procedure_settings::Settings;
 use crate::sip::LegId;
 use crate::wire::sip::Header;
-use crate::wire::xml::{CalloutExtension, Info, SessionType};
-use crate::wire::{EmergencyKind, EmergencyScope, Indications, Urgency};
+use crate::wire::xml::CalloutExtension;
+use crate::wire::{EmergencyKind, EmergencyScope, Indications, Info, SessionType, Urgency};
 
 /// 10.2.2.4.2: receives the invitation of the originating participating function.
 pub fn control_private_call(

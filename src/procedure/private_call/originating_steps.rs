@@ -13,8 +13,7 @@ use crate::procedure_settings::Settings;
 use crate::sip::Rejection;
 use crate::state::Permit;
 use crate::wire::sip::{Header, Status};
-use crate::wire::xml::SessionType;
-use crate::wire::{Description, Identity, ResourcePriority, Right, Service, WarningCode};
+use crate::wire::{Description, Identity, ResourcePriority, Right, Service, SessionType, WarningCode};
 
 /// The clause of the private call on a pre-established session.
 pub fn refer_clause(service: Service) -> Clause {

@@ -9,7 +9,7 @@ use super::service_authorisation::address_of_record;
 use crate::directory::User;
 use crate::procedure::{Clause, Refusal, RequestContext, Sender};
 use crate::security::digest::{Challenge, Credentials};
-use crate::security::digest_verifier::{Account, DigestError};
+use crate::security::{Account, DigestError};
 use crate::sip::{IncomingRequest, Rejection};
 use crate::wire::Identity;
 use crate::wire::sip::{Header, Status};

@@ -9,15 +9,13 @@ use crate::procedure::{
     Clause, Refusal, RequestContext, UploadedCsk, addressed_function, check_serves_clients, forbidden, identities_in,
     partners_only,
 };
-use crate::security::hop_protection::{HopKey, SecurityContext};
-use crate::security::key::KeyId;
 use crate::security::mikey::MikeyError;
 use crate::security::xml::{ClearBody, ProtectionError, key_named_in};
+use crate::security::{HopKey, KeyId, SecurityContext};
 use crate::sip::IncomingRequest;
 use crate::state::Binding;
 use crate::wire::sip::{Header, Method, Status};
-use crate::wire::xml::Info;
-use crate::wire::{Identity, Part, Service, WarningCode};
+use crate::wire::{Identity, Info, Part, Service, WarningCode};
 
 /// The clause on the upload of a CSK.
 pub const UPLOAD_CLAUSE: Clause = Clause::security("5.4");

@@ -10,9 +10,8 @@ use crate::sip::{IncomingRequest, Rejection};
 use crate::state::Binding;
 use crate::time::Moment;
 use crate::wire::sip::{Header, Message, Method, Status};
-use crate::wire::xml::Info;
 use crate::wire::xml::presence::MembershipKind;
-use crate::wire::{Identity, Part, Service, WarningCode};
+use crate::wire::{Identity, Info, Part, Service, WarningCode};
 
 /// This limit bounds the size of a binding.
 pub const MAX_CLIENT_ID_LENGTH: usize = 512;

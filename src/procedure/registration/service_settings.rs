@@ -14,14 +14,13 @@ use crate::procedure::{
     AcceptedRequest, Clause, Refusal, RequestContext, RequestResult, Sender, addressed_service, find_body, forbidden,
     read_info,
 };
-use crate::security::key::KeyId;
+use crate::security::KeyId;
 use crate::security::xml::key_named_in;
 use crate::sip::IncomingRequest;
 use crate::state::{Binding, BindingRoute, PublishedSettings};
 use crate::wire::sip::{Content, Header, Status};
-use crate::wire::xml::Info;
 use crate::wire::xml::poc_settings::{self, PocSettings};
-use crate::wire::{Identity, Service, WarningCode, multipart};
+use crate::wire::{Identity, Info, Service, WarningCode, multipart};
 
 const DEFAULT_EXPIRES: Duration = Duration::from_secs(3600);
 

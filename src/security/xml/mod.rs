@@ -17,9 +17,8 @@ pub use self::keys::XmlKeys;
 pub use self::signature::CONTENT_TYPE as SIGNATURES_TYPE;
 use super::key::KeyId;
 use super::policy::ProtectionPolicy;
+use crate::wire::Part;
 use crate::wire::multipart::{self, MULTIPART};
-use crate::wire::sip::Parameters;
-use crate::wire::{Part, WarningCode};
 
 const UNREADABLE_MULTIPART: ProtectionError =
     ProtectionError::Integrity("a multipart body within another cannot be read");

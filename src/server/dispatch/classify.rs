@@ -9,8 +9,7 @@ use crate::time::Moment;
 use crate::wire::refer::session_to_leave;
 use crate::wire::sip::{Header, Message, Method, NameAddr, end_of_head, split_list, unfold};
 use crate::wire::text::{lines, split_once};
-use crate::wire::xml::Info;
-use crate::wire::{Identity, Service};
+use crate::wire::{Identity, Info, Service};
 
 /// How a request is treated under load.
 pub struct Classification {

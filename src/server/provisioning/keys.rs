@@ -8,8 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use crate::directory::{Directory, HopProtection, Partners, TouchedIds, User};
 use crate::key_folder::{InvalidKeys, Keys, changed_at};
-use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, SecurityContext, ServerPair, SrtcpIndexes};
-use crate::security::key::KeyPurpose;
+use crate::security::{HopEnd, HopKey, KeyOrigin, KeyPurpose, SecurityContext, ServerPair, SrtcpIndexes};
 use crate::server::Node;
 use crate::wire::Identity;
 

@@ -8,7 +8,7 @@ use super::added::{MergedDefinitions, ParsedEntry};
 use super::files::LoadedConfig;
 use super::{Definitions, EntityKind, keys};
 use crate::directory::{Directory, TouchedIds, User};
-use crate::security::hop_protection::SecurityContext;
+use crate::security::SecurityContext;
 use crate::server::Node;
 use crate::server::dispatch::ShardWork;
 use crate::state::Barring;

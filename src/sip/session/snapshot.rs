@@ -3,7 +3,7 @@
 
 use super::Session;
 use super::state::{Exchanges, OfferState, State};
-use crate::security::hop_protection::SecurityContext;
+use crate::security::SecurityContext;
 use crate::sip::dialog::Dialog;
 use crate::sip::session_timer::SessionTimer;
 use crate::sip::{Hop, LegId, Routing};

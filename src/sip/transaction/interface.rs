@@ -9,7 +9,7 @@ use bytes::Bytes;
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use crate::security::hop_protection::SecurityContext;
+use crate::security::SecurityContext;
 use crate::sip::{Hop, Rejection, Transmit};
 use crate::wire::sip::{Content, Head, MalformedMessage, Message, Method, OutgoingMessage, Status};
 

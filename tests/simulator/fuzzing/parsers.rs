@@ -6,11 +6,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use callout::internals::security::digest::{Challenge, Credentials};
-use callout::internals::security::hop_protection::ProtectionPolicy;
-use callout::internals::security::key::{Key, KeyPurpose};
-use callout::internals::security::mikey;
 use callout::internals::security::srtp::{Cipher, MediaCipher, SenderRole};
 use callout::internals::security::xml::{self as protected, XmlKeys};
+use callout::internals::security::{Key, KeyPurpose, ProtectionPolicy, mikey};
 use callout::internals::wire::control::ControlMessage;
 use callout::internals::wire::refer::{self, ReferRequest};
 use callout::internals::wire::sdp::{Codec, Description};

@@ -8,7 +8,7 @@ use callout::Service::McPtt;
 use callout::internals::client::core::{Action, MediaAction};
 use callout::internals::counters::Counter;
 use callout::internals::key_folder::{KeyRecipients, LabKms};
-use callout::internals::security::key::KeyPurpose;
+use callout::internals::security::KeyPurpose;
 use callout::internals::wire::rtp;
 use callout::internals::wire::sip::{Header, Message};
 use callout::{Event, Keys, Urgency};

@@ -1,7 +1,7 @@
 //! Protection of bodies that are nested in other bodies, which other vendors' products may send.
 
 use callout::Service::McPtt;
-use callout::internals::security::hop_protection::SecurityContext;
+use callout::internals::security::SecurityContext;
 use callout::internals::wire::multipart::{self, Part};
 use callout::internals::wire::refer::ReferRequest;
 use callout::internals::wire::sip::{Content, Header, Message};

@@ -3,15 +3,14 @@
 use std::time::Duration;
 
 use callout::Service::McVideo;
-use callout::internals::security::hop_protection::{
-    HopEnd, HopKey, KeyOrigin, ProtectionPolicy, SecurityContext, SrtcpIndexes,
-};
-use callout::internals::security::key::SrtpMaster;
-use callout::internals::security::key::{Derivation, Key, KeyId, KeyPurpose, kdf};
 use callout::internals::security::mikey::kms::{Certificate, KeyPeriods, KeySet};
 use callout::internals::security::mikey::{KeyRing, MikeyError, eccsi, precheck, sakke};
 use callout::internals::security::srtp::{Cipher, MediaCipher, SenderRole};
 use callout::internals::security::xml::{self, SIGNATURES_TYPE, XmlKeys};
+use callout::internals::security::{
+    Derivation, HopEnd, HopKey, Key, KeyId, KeyOrigin, KeyPurpose, ProtectionPolicy, SecurityContext, SrtcpIndexes,
+    SrtpMaster, kdf,
+};
 use callout::internals::wire::mikey::NTP_ERA_TO_UNIX;
 use callout::internals::wire::multipart::Part;
 use callout::internals::wire::rtp::Ssrc;

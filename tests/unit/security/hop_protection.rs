@@ -2,8 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use callout::internals::security::hop_protection::*;
-use callout::internals::security::key::{Key, KeyPurpose};
+use callout::internals::security::{Key, KeyPurpose, *};
 use callout::internals::wire::Service;
 use callout::internals::wire::rtp::Ssrc;
 

@@ -6,9 +6,9 @@ use crate::client::core::conference::ConferenceSubscription;
 use crate::client::core::headers_and_bodies::{RELEASE_FOR_ALL, info_in};
 use crate::client::core::{Context, Focus, GroupAction, Output};
 use crate::client::{CallKind, ClientError, EndReason};
-use crate::wire::Identity;
 use crate::wire::sip::{Header, Message};
-use crate::wire::xml::{Info, resource_lists};
+use crate::wire::xml::resource_lists;
+use crate::wire::{Identity, Info};
 
 impl Call {
     /// Reads the group and the session identity from the server's INVITE, or from the 200 response to our INVITE.

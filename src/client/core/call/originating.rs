@@ -14,8 +14,8 @@ use crate::client::{CallKind, CallOptions, Delay, EndReason, Event, Refusal};
 use crate::sip::Session;
 use crate::time::{Moment, earliest};
 use crate::wire::sip::{Content, Header, Message, Method, Status};
-use crate::wire::xml::{CalloutExtension, Info, MediaStatement, RequestId, resource_lists};
-use crate::wire::{Identity, Urgency, WarningCode};
+use crate::wire::xml::{CalloutExtension, MediaStatement, RequestId, resource_lists};
+use crate::wire::{Identity, Info, Urgency, WarningCode};
 
 /// The longest time that a call may ring. The server gives up much earlier, so this matters only if the server is gone.
 pub const RING_TIMEOUT: Duration = Duration::from_secs(11 * 60);

@@ -7,9 +7,9 @@ use crate::client::core::media_keys::MediaKeyError;
 use crate::client::core::media_protection::{CallProtection, MissingKey};
 use crate::client::core::{Context, Output};
 use crate::client::{EndReason, Event};
-use crate::security::key::KeyId;
-use crate::wire::Identity;
-use crate::wire::xml::{CalloutExtension, Info, MediaStatement};
+use crate::security::KeyId;
+use crate::wire::xml::{CalloutExtension, MediaStatement};
+use crate::wire::{Identity, Info};
 
 /// The time that a call in clear waits for the server to turn the protection on, after the emergency has ended. The
 /// call sends no media during this time.

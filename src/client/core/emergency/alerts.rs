@@ -12,8 +12,8 @@ use crate::client::{AlertOptions, AlertState, ClientError, Delay, EmergencyState
 use crate::sip::{Branch, Command, TransactionEvent};
 use crate::time::{Moment, earliest};
 use crate::wire::sip::{Header, Message, Method, Status};
-use crate::wire::xml::{CalloutExtension, CancellationTime, Info, RequestId, SessionType, resource_lists};
-use crate::wire::{EmergencyKind, EmergencyScope, NO_SUCH_ALERT, Urgency};
+use crate::wire::xml::{CalloutExtension, CancellationTime, RequestId, resource_lists};
+use crate::wire::{EmergencyKind, EmergencyScope, Info, NO_SUCH_ALERT, SessionType, Urgency};
 
 /// The most requests that may wait for the server. A further request fails.
 const MAX_WAITING: usize = 256;

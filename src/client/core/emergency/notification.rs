@@ -8,8 +8,7 @@ use crate::client::core::Context;
 use crate::client::core::headers_and_bodies::{Bodies, location_among};
 use crate::sip::Rejection;
 use crate::wire::sip::{Message, Status};
-use crate::wire::xml::{Info, SessionType};
-use crate::wire::{EmergencyKind, EmergencyScope, Part, Service, Urgency};
+use crate::wire::{EmergencyKind, EmergencyScope, Info, Part, Service, SessionType, Urgency};
 
 /// A parsed MESSAGE from the server.
 pub struct Notification {

@@ -7,9 +7,9 @@ use super::statements::{Order, Statement, StatementKey};
 use crate::client::core::Context;
 use crate::client::emergency_states::StateMachines;
 use crate::client::{Alert, EmergencyStates, Update};
+use crate::wire::xml::RequestId;
 use crate::wire::xml::location::LocationReport;
-use crate::wire::xml::{Info, RequestId};
-use crate::wire::{EmergencyKind, EmergencyScope, Identity, Indications, Location, Part, Service, Urgency};
+use crate::wire::{EmergencyKind, EmergencyScope, Identity, Indications, Info, Location, Part, Service, Urgency};
 
 /// How a statement about an urgency relates to the earlier statements.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -21,8 +21,7 @@ use crate::client::{CallKind, CallOptions, ClientError, EndReason, Event, Refusa
 use crate::sip::{self, Branch, Rejection, Reoffer, Session, SessionEvent};
 use crate::time::{Moment, earliest};
 use crate::wire::sip::{AnswerMode, Content, Header, Method, Status};
-use crate::wire::xml::Info;
-use crate::wire::{Description, Part, Service};
+use crate::wire::{Description, Info, Part, Service};
 
 /// The pause before a lost session is set up again. The pause doubles with each consecutive failure.
 const FIRST_PAUSE: Duration = Duration::from_millis(250);

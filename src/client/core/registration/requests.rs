@@ -6,8 +6,8 @@ use crate::client::core::csk::Upload;
 use crate::client::core::{Context, Device};
 use crate::sip::{Branch, Dialog, FIXED_POSITION_START};
 use crate::wire::sip::{Content, Header, Message, Method, NameAddr, seconds};
-use crate::wire::xml::{Info, poc_settings};
-use crate::wire::{ResourcePriority, Service, Urgency};
+use crate::wire::xml::poc_settings;
+use crate::wire::{Info, ResourcePriority, Service, Urgency};
 
 /// The addressing that all our REGISTER requests share, because they must have one Call-ID (RFC 3261 10.2).
 pub fn register_dialog(context: &mut Context) -> Dialog {

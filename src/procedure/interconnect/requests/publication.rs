@@ -7,10 +7,10 @@ use crate::procedure::affiliation::MAX_EXPIRES;
 use crate::procedure::interconnect::exported_client;
 use crate::time::Moment;
 use crate::wire::sip::{Content, Header, Method};
+use crate::wire::xml::CalloutExtension;
 use crate::wire::xml::location::LocationReport;
 use crate::wire::xml::presence::{self, ClientMemberships, MembershipKind, MembershipStatus};
-use crate::wire::xml::{CalloutExtension, Info};
-use crate::wire::{Identity, Location, Service};
+use crate::wire::{Identity, Info, Location, Service};
 
 /// The aspect of a user that a publication is about.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]

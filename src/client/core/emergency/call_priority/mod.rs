@@ -12,9 +12,9 @@ use crate::client::core::{CallProperties, Context, DeferredAction};
 use crate::client::emergency_states::{Acceptance, StateMachines};
 use crate::client::{CallKind, CallOptions, ClientError, Event};
 use crate::wire::sip::{Content, Header, Message};
-use crate::wire::xml::{CancellationTime, Info, RequestId, StatementTime};
+use crate::wire::xml::{CancellationTime, RequestId, StatementTime};
 use crate::wire::{
-    EmergencyKind, EmergencyScope, Identity, Indications, Part, Service, Urgency, WarningCode, multipart,
+    EmergencyKind, EmergencyScope, Identity, Indications, Info, Part, Service, Urgency, WarningCode, multipart,
 };
 
 /// The urgency of one call, and our unfinished requests to change the urgency.

@@ -8,8 +8,8 @@ use crate::client::{AlertOptions, ClientError, Delay, EndReason, Event, Refusal,
 use crate::sip::{Command, MAX_QUEUED_REINVITES, Session};
 use crate::time::Moment;
 use crate::wire::sip::{Content, Message, Status};
-use crate::wire::xml::{CalloutExtension, CancellationTime, Info};
-use crate::wire::{EmergencyKind, EmergencyScope, Identity, Indications, Urgency};
+use crate::wire::xml::{CalloutExtension, CancellationTime};
+use crate::wire::{EmergencyKind, EmergencyScope, Identity, Indications, Info, Urgency};
 
 impl CallPriority {
     /// Raises or cancels the urgency of a connected call, by re-INVITE.
