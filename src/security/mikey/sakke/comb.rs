@@ -19,27 +19,36 @@ pub trait Group: Copy {
     fn select(&self, other: &Self, choice: Choice) -> Self;
 }
 
-/// The precomputed table for one element. Entry n is the sum of the teeth whose bits are set in n.
-pub struct Comb<G>(Vec<G>);
+/// The precomputed tables for one element. Entry n of a table is the sum of the table's teeth whose bits are set in n.
+///
+/// A multiplication takes one doubling for each column of a table. More tables therefore make a multiplication
+/// quicker, but take more memory and more time to compute.
+pub struct Comb<G, const TABLES: usize = 1>([Vec<G>; TABLES]);
 
-impl<G: Group> Comb<G> {
-    pub fn new(mut tooth: G) -> Self {
-        let mut sums = vec![G::IDENTITY, tooth];
-        for _ in 1..TEETH {
-            tooth = (0..SPACING).fold(tooth, |tooth, _| tooth.twice());
-            let with_tooth = Vec::from_iter(sums.iter().map(|sum| sum.combine(&tooth)));
-            sums.extend(with_tooth);
+impl<G: Group, const TABLES: usize> Comb<G, TABLES> {
+    const COLUMNS: u32 = SPACING / TABLES as u32;
+
+    pub fn new(element: G) -> Self {
+        const { assert!(Self::COLUMNS * TABLES as u32 == SPACING) };
+        let (mut tables, mut tooth) = (std::array::from_fn(|_| vec![G::IDENTITY]), element);
+        for number in 0..TEETH as usize * TABLES {
+            tooth = (0..Self::COLUMNS).filter(|_| number > 0).fold(tooth, |tooth, _| tooth.twice());
+            let sums: &mut Vec<G> = &mut tables[number % TABLES];
+            sums.extend(Vec::from_iter(sums.iter().map(|sum| sum.combine(&tooth))));
         }
-        Self(sums)
+        Self(tables)
     }
 
     pub fn times(&self, scalar: &U1024) -> G {
-        (0..SPACING).rev().fold(G::IDENTITY, |total, column| {
-            // The time that `bit_vartime` takes depends on the position of the bit, and not on its value.
-            let bit = |tooth| u32::from(scalar.bit_vartime(tooth * SPACING + column)) << tooth;
-            let wanted: u32 = (0..TEETH).map(bit).sum();
-            let pick = |picked: G, (number, sum)| picked.select(sum, Choice::from_u32_eq(number, wanted));
-            total.twice().combine(&(0..).zip(&self.0).fold(G::IDENTITY, pick))
+        (0..Self::COLUMNS).rev().fold(G::IDENTITY, |total, column| {
+            (0..).zip(&self.0).fold(total.twice(), |total, (table, sums)| {
+                // The time that `bit_vartime` takes depends on the position of the bit, and not on its value.
+                let position = table * Self::COLUMNS + column;
+                let bit = |tooth| u32::from(scalar.bit_vartime(tooth * SPACING + position)) << tooth;
+                let wanted: u32 = (0..TEETH).map(bit).sum();
+                let pick = |picked: G, (number, sum)| picked.select(sum, Choice::from_u32_eq(number, wanted));
+                total.combine(&(0..).zip(sums).fold(G::IDENTITY, pick))
+            })
         })
     }
 }

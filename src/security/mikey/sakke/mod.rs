@@ -15,8 +15,8 @@ use self::curve::{Affine, ORDER, POINT_SIZE, Point, Ratio, Scalar};
 use self::pairing::MillerLines;
 use crate::security::key::{Secret128, sha256};
 
-static BASE: LazyLock<Comb<Point>> = LazyLock::new(|| Comb::new(Affine::base().into()));
-static G: LazyLock<Comb<Ratio>> = LazyLock::new(|| Comb::new(Ratio::base()));
+static BASE: LazyLock<Comb<Point, 3>> = LazyLock::new(|| Comb::new(Affine::base().into()));
+static G: LazyLock<Comb<Ratio, 3>> = LazyLock::new(|| Comb::new(Ratio::base()));
 
 /// The KMS Master Secret, z.
 pub struct KmsMasterSecret(Zeroizing<Scalar>);
@@ -42,7 +42,9 @@ pub struct ReceiverSecretKey {
 struct DecryptionTables {
     /// The lines of Miller's loop over the RSK.
     lines: MillerLines,
-    /// The multiples of the receiver's point `[b]P + Z`.
+    /// The receiver's point `[b]P + Z`.
+    receiver: Point,
+    /// The multiples of the receiver's point.
     multiples: Comb<Point>,
 }
 
@@ -124,8 +126,8 @@ impl ReceiverSecretKey {
 
     /// Validates the RSK (RFC 6508 6.1.2).
     pub fn is_valid(&self) -> bool {
-        let paired = || self.tables()?.lines.pair_with(&self.public.receiver_point(&self.id)?.to_affine()?).value();
-        paired() == Ratio::base().value()
+        let pair = |tables: &DecryptionTables| tables.lines.pair_with(&tables.receiver.to_affine()?).value();
+        self.tables().and_then(pair) == Ratio::base().value()
     }
 
     /// Decrypts the SSV (RFC 6508 6.2.2). The order of R needs no check of its own: an R that is not of order q fails
@@ -143,8 +145,8 @@ impl ReceiverSecretKey {
 
     fn tables(&self) -> Option<&DecryptionTables> {
         let compute = || {
-            let lines = MillerLines::new(&self.point)?;
-            Some(DecryptionTables { lines, multiples: Comb::new(self.public.receiver_point(&self.id)?) })
+            let (lines, receiver) = (MillerLines::new(&self.point)?, self.public.receiver_point(&self.id)?);
+            Some(DecryptionTables { lines, receiver, multiples: Comb::new(receiver) })
         };
         self.tables.get_or_init(compute).as_ref()
     }
