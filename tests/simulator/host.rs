@@ -254,8 +254,10 @@ impl Host {
         service_time: Duration,
         undecrypted: &mut Option<Vec<PendingCskUpload>>,
     ) {
+        // As in the real server, a shard that has been given nothing to do does not run.
+        let mut woken = 0..self.shards.len();
         loop {
-            for shard in 0..self.shards.len() {
+            for shard in woken {
                 self.shards[shard].serve_waiting(now, 0);
                 while self.shards[shard].has_waiting() && self.busy_until[shard] <= now {
                     self.shards[shard].serve_waiting(now, 1);
@@ -265,9 +267,11 @@ impl Host {
             }
             if let Some((shard, work)) = self.work.pop_front() {
                 self.shards[shard].handle_work(now, work);
+                woken = shard..shard + 1;
                 continue;
             }
             let Some((shard, call, input)) = self.mailboxes.lock().inputs.pop_front() else { break };
+            woken = shard..shard + 1;
             match self.runners.get_mut(&call) {
                 Some(runner) => {
                     if runner.step(&mut self.shards[shard], now, input).is_break() {

@@ -18,6 +18,10 @@ use super::{CLIENT_PORTS, SERVER, TICK, UNIX_TIME, World, address_of};
 pub(super) struct Client {
     pub name: &'static str,
     pub agent: Agent,
+    /// Whether a packet or a timer has reached the client since the client's outputs were last collected.
+    pub is_woken: bool,
+    /// The next deadline, as of the moment when the client's outputs were last collected.
+    pub deadline: Option<Moment>,
     events: Vec<(CallNumber, Event)>,
     registration_results: Vec<Result<(), String>>,
     other_outputs: Vec<client::Output>,
@@ -41,6 +45,8 @@ impl World {
         self.clients.push(Client {
             name,
             agent: Agent::new(device, random),
+            is_woken: true,
+            deadline: None,
             events: Vec::new(),
             registration_results: Vec::new(),
             other_outputs: Vec::new(),
@@ -174,5 +180,7 @@ impl World {
                 other => self.clients[index].other_outputs.push(other),
             }
         }
+        let client = &mut self.clients[index];
+        (client.is_woken, client.deadline) = (false, client.agent.deadline());
     }
 }

@@ -286,7 +286,7 @@ impl World {
     }
 
     fn next_deadline(&self) -> Option<Moment> {
-        let clients = self.clients.iter().map(|client| client.agent.deadline());
+        let clients = self.clients.iter().map(|client| client.deadline);
         earliest(self.hosts.iter().filter(|host| host.is_running()).map(|host| host.deadline).chain(clients).chain([
             self.in_flight.keys().next().map(|(at, _)| *at),
             self.shared_store.as_ref().and_then(|store| store.next_sync(self.now, &self.hosts)),
@@ -311,16 +311,20 @@ impl World {
             host.expire_timers(self.now);
         }
         self.shared_store.iter_mut().for_each(|store| store.sync_nodes(self.now, &mut self.hosts));
-        self.clients.iter_mut().for_each(|client| client.agent.handle_timeout(self.now));
+        for client in self.clients.iter_mut().filter(|client| client.deadline.is_some_and(|at| at <= self.now)) {
+            client.agent.handle_timeout(self.now);
+            client.is_woken = true;
+        }
     }
 
     /// Does all the work that needs no virtual time, including the work that a test has given a server directly.
     fn run_until_idle(&mut self) {
         self.hosts.iter_mut().for_each(|host| host.is_woken = true);
+        self.clients.iter_mut().for_each(|client| client.is_woken = true);
         self.run_woken();
     }
 
-    /// Runs the clients, and the servers that a packet or a timer has woken, until they are idle.
+    /// Runs the servers and the clients that a packet or a timer has woken, until they are idle.
     fn run_woken(&mut self) {
         for host_index in 0..self.hosts.len() {
             let service_time = if host_index + 1 == self.hosts.len() { self.service_time } else { Duration::ZERO };
@@ -337,6 +341,10 @@ impl World {
                 .filter(|_| is_reachable)
                 .for_each(|Packet { from, to, bytes }| self.send(from, to, bytes));
         }
-        (0..self.clients.len()).for_each(|client| self.flush_client(client));
+        for index in 0..self.clients.len() {
+            if self.clients[index].is_woken {
+                self.flush_client(index);
+            }
+        }
     }
 }

@@ -72,7 +72,8 @@ impl World {
             None => Inbound::parse(bytes.clone().into(), source),
             mapped => Inbound::Pong(source, mapped),
         };
-        let client = self.clients.iter_mut().find(|client| address_of(client.name).ip() == to.ip());
+        let mut client = self.clients.iter_mut().find(|client| address_of(client.name).ip() == to.ip());
+        client.iter_mut().for_each(|client| client.is_woken = true);
         let host = self.hosts.iter_mut().find(|host| host.address.ip() == to.ip());
         match (client, CLIENT_PORTS.iter().position(|port| *port == to.port()), host) {
             (Some(client), Some(channel), _) => {
