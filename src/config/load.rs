@@ -38,6 +38,9 @@ impl Config {
         periods_ahead: u32,
     ) -> Result<Self, Box<dyn std::error::Error>> {
         let bare = Self::read(Diagnostics::new(file, text), KeyCheck::Skipped)?;
+        if !protection::needs_keys(&bare) {
+            return Ok(bare);
+        }
         if let Some(recipients) = bare.key_recipients().filter(|_| bare.settings.protection.has_keys) {
             LabKms::open(recipients, LabKms::DEFAULT_KEY_PERIOD)?.issue(unix_time, periods_ahead)?;
         }

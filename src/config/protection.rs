@@ -52,10 +52,9 @@ pub fn read(section: &mut Section<'_>, documents: &Documents, config: &mut Confi
 
 /// Loads the server's keys. The users and the partners must have been read, because they decide which keys are needed.
 pub fn read_keys(section: Section<'_>, config: &mut Config, check: KeyCheck) {
-    let has_spks = config.partners.servers.iter().any(|server| server.protection.is_some());
     config.settings.protection.has_keys &= config.partners.local_role.has(Function::Terminating);
     if let KeyCheck::At(unix_time) = check
-        && (config.settings.protection.has_keys || has_spks)
+        && needs_keys(config)
     {
         match load_own_keys(config, unix_time, section.diagnostics) {
             Ok(keys) => config.io.own_keys = Some(keys),
@@ -63,6 +62,11 @@ pub fn read_keys(section: Section<'_>, config: &mut Config, check: KeyCheck) {
         }
     }
     section.finish();
+}
+
+/// Whether the server needs a key folder, for its clients or for the hop to another server.
+pub fn needs_keys(config: &Config) -> bool {
+    config.settings.protection.has_keys || config.partners.servers.iter().any(|server| server.protection.is_some())
 }
 
 /// Formats a Unix time as in RFC 3339.

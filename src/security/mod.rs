@@ -16,4 +16,4 @@ pub use self::digest_verifier::{Account, DigestError, DigestVerifier};
 pub use self::hop_protection::{
     HopEnd, HopKey, KeyOrigin, ProtectionPolicy, SecurityContext, ServerPair, Srtcp, SrtcpIndexes, WeakSecurityContext,
 };
-pub use self::key::{Derivation, Key, KeyId, KeyPurpose, SrtpMaster, kdf, sha256};
+pub use self::key::*;
