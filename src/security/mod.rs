@@ -12,6 +12,7 @@ pub mod srtp;
 pub mod token;
 pub mod xml;
 
+#[cfg(feature = "server")]
 pub use self::digest_verifier::{Account, DigestError, DigestVerifier};
 pub use self::hop_protection::{
     HopEnd, HopKey, KeyOrigin, ProtectionPolicy, SecurityContext, ServerPair, Srtcp, SrtcpIndexes, WeakSecurityContext,
