@@ -369,6 +369,14 @@ fn without_a_nat_a_client_still_opens_a_firewall_for_its_media_and_keeps_it_open
     for (service, ports) in [(McVideo, 5), (McPtt, 3)] {
         let mut world = world_with(&[("[control]", "[control]\nhang-time = '24h'")], "alice", |_| ());
         world.start_auto_answered_call("alice", private_call_to(service, "bob"));
+        let bob = address_of("bob");
+        let from_bob = world.sent.iter().filter(|packet| packet.from.ip() == bob.ip());
+        let before_answer = from_bob.take_while(|packet| !String::from_utf8_lossy(&packet.bytes).contains("m=audio"));
+        assert_eq!(
+            before_answer.filter(|packet| packet.from != bob).count(),
+            ports,
+            "{service}: opened before the 200"
+        );
         // A stateful firewall admits packets only to a port that has sent recently. Linux waits for 30 s by default.
         for period in 0..5 {
             for device in ["alice", "bob"].map(address_of) {

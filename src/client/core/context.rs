@@ -34,6 +34,8 @@ pub struct Context {
     /// Commands for the SIP transaction layer.
     pub commands: Vec<(LegId, Command)>,
     pub outputs: VecDeque<Output>,
+    /// Media keep-alives leave before SIP messages, so that a firewall is open before a 200 or an ACK starts the media.
+    pub keep_alives: VecDeque<Output>,
     /// The agent does this work after the current input, starting with the last entry.
     pub deferred: Vec<DeferredAction>,
     pub authenticator: Authenticator,
@@ -62,6 +64,7 @@ impl Context {
             random,
             commands: Vec::new(),
             outputs: VecDeque::new(),
+            keep_alives: VecDeque::new(),
             deferred: Vec::new(),
             authenticator: Authenticator::default(),
             last_call: REGISTRATION,
@@ -157,9 +160,14 @@ impl Context {
     /// Sends a media or control packet. RTCP and control packets are protected here with the CSK, as SRTCP. RTP packets
     /// already have the call's end-to-end protection.
     pub fn send_packet(&mut self, service: Service, channel: Channel, to: SocketAddr, bytes: Vec<u8>) {
+        self.outputs.extend(self.packet(service, channel, to, bytes));
+    }
+
+    /// The output for a media packet, with SRTCP if the packet needs that. `None` if the encryption has failed.
+    pub fn packet(&self, service: Service, channel: Channel, to: SocketAddr, bytes: Vec<u8>) -> Option<Output> {
         let srtcp = (!matches!(channel, Channel::Rtp(_))).then(|| self.device.csk.security.srtcp(service)).flatten();
-        let bytes = if let Some(srtcp) = srtcp { srtcp.protect(&bytes) } else { Some(bytes) };
-        self.outputs.extend(bytes.map(|bytes| Output::Media { channel, to, bytes, urgency: self.urgency }));
+        let bytes = if let Some(srtcp) = srtcp { srtcp.protect(&bytes)? } else { bytes };
+        Some(Output::Media { channel, to, bytes, urgency: self.urgency })
     }
 
     fn addressing<'a>(&'a self, call_id: String, tag: &'a str, to: &'a str, target: &'a str) -> DialogAddresses<'a> {

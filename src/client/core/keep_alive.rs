@@ -131,7 +131,7 @@ impl MediaKeepAlive {
                     CompoundPacket::new(ssrc, &context.device.cname, None, &[]).finish()
                 }
             };
-            context.send_packet(service, channel, to, bytes);
+            context.keep_alives.extend(context.packet(service, channel, to, bytes));
         }
         self.due = Some(context.now + MEDIA_INTERVALS[usize::from(self.sent).min(MEDIA_INTERVALS.len() - 1)]);
         self.sent = self.sent.saturating_add(1);

@@ -185,7 +185,9 @@ impl Agent {
     }
 
     pub fn poll(&mut self, now: Moment) -> Option<Output> {
-        while let Some(output) = self.transactions.poll() {
+        while self.context.keep_alives.is_empty()
+            && let Some(output) = self.transactions.poll()
+        {
             match output {
                 // Unlike a server, a client opens a new connection if the flow has gone.
                 sip::TransactionOutput::Transmit(Transmit { hop, message }) => {
@@ -195,7 +197,7 @@ impl Agent {
                 sip::TransactionOutput::TransactionEvent(id, event) => self.route_event(now, id, event),
             }
         }
-        self.context.outputs.pop_front()
+        self.context.keep_alives.pop_front().or_else(|| self.context.outputs.pop_front())
     }
 
     pub fn deadline(&self) -> Option<Moment> {
