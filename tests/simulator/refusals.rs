@@ -191,7 +191,7 @@ fn outgoing_and_incoming_calls_count_towards_the_limit_until_they_end() {
 const UNKNOWN_PRIORITY: &str = "Require: resource-priority\nResource-Priority: dsn.flash\n";
 
 /// The status of the latest refusal, and the clause that the log cites for it.
-fn status_and_clause(world: &World) -> String {
+pub fn status_and_clause(world: &World) -> String {
     let refusal = world.node.observer.history.latest_refusal().unwrap();
     format!("{} {}", &refusal[..3], refusal.rsplit_once('(').unwrap().1.trim_end_matches(')'))
 }

@@ -10,6 +10,7 @@ use callout::internals::wire::sip::{Header, Message};
 use super::Server::{Fire, Police};
 use super::Topology::Direct;
 use super::servers;
+use crate::refusals::status_and_clause;
 use crate::script::{Script, body_of, multipart, resource_list};
 use crate::scripted::{PORT, label, script};
 use crate::world::World;
@@ -108,6 +109,16 @@ fn an_invitation_without_isfocus_or_without_hops_left_is_refused() {
         let (mut world, police) = (world(), police(McPtt));
         world.send_sip(&police, &invitation(&police, "terminating", "sip:bob@police.example.org").replace(from, to));
         assert_eq!(world.receive_labels(&police), [expected]);
+    }
+}
+
+#[test]
+fn a_group_call_that_the_partner_refuses_cites_a_clause_for_its_kind_of_call() {
+    for (service, expected) in [(McVideo, "403 TS 24.281 9.2.2.3"), (McPtt, "403 TS 24.379 10.1.2.3")] {
+        let (mut world, mut alice) = (world(), script("alice", service));
+        let invite = call_patrol(&mut world, &mut alice);
+        world.respond(&police(service), &invite, "403 Forbidden", "", "");
+        assert_eq!(status_and_clause(&world), expected);
     }
 }
 
