@@ -191,12 +191,15 @@ impl User {
 
     /// Waits for a matching event in `call`. Events of the client's other calls are skipped.
     pub async fn next_event_in(&mut self, call: &Call, matches: fn(&Event) -> bool) -> Event {
+        let mut skipped = Vec::new();
         loop {
-            let (own, event) = tokio::time::timeout(TIMEOUT, self.events.next_in_call()).await.unwrap().unwrap();
+            let next = tokio::time::timeout(TIMEOUT, self.events.next_in_call()).await;
+            let (own, event) = next.unwrap_or_else(|_| panic!("only these events have come: {skipped:?}")).unwrap();
             if own == *call && matches(&event) {
                 return event;
             }
             assert!(own != *call || !matches!(event, Event::Ended(_)), "{event:?} came instead");
+            skipped.push(event);
         }
     }
 
