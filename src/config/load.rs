@@ -8,8 +8,9 @@ use std::time::Duration;
 use super::documents::Documents;
 use super::problem::Diagnostics;
 use super::section::Section;
-use super::{Config, ConfigError, KeyCheck, read_text};
-use super::{groups, nodes, partners, profiles, protection, restart, server, users};
+use super::{
+    Config, ConfigError, KeyCheck, groups, nodes, partners, profiles, protection, read_text, restart, server, users,
+};
 use crate::directory::{Alias, Group, Partners, User};
 use crate::key_folder::LabKms;
 use crate::transport::clock;
@@ -41,6 +42,7 @@ impl Config {
         if !protection::needs_keys(&bare) {
             return Ok(bare);
         }
+        // A server may need keys only for its links to other servers. The lab's KMS does not issue those keys.
         if let Some(recipients) = bare.key_recipients().filter(|_| bare.settings.protection.has_keys) {
             LabKms::open(recipients, LabKms::DEFAULT_KEY_PERIOD)?.issue(unix_time, periods_ahead)?;
         }

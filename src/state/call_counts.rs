@@ -115,25 +115,37 @@ impl Drop for Permit {
 /// The permits of a node that carries each device's leg of a group call as a separate call. All legs of one user in one
 /// group call share one permit.
 #[derive(Clone, Default)]
-pub struct SharedPermits(Arc<DashMap<SharedPermitKey, PermitUse>>);
+pub struct SharedPermits(Arc<DashMap<GroupCallUser, PermitUse>>);
 
 struct PermitUse {
     legs: u32,
     _permit: Permit,
 }
 
-/// The service, then the user and the group.
-type SharedPermitKey = (Service, [Identity; 2]);
+/// One user in the call of one group.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct GroupCallUser {
+    service: Service,
+    user: Identity,
+    group: Identity,
+}
 
 /// One leg's share of a permit. The permit is returned when the last share is dropped.
 pub struct SharedPermit {
     permits: SharedPermits,
-    key: SharedPermitKey,
+    key: GroupCallUser,
 }
 
 impl SharedPermits {
     /// Adds a leg. Returns `None` if the user has no other leg in the call and `permit` is `None`.
-    pub fn acquire(&self, key: SharedPermitKey, permit: Option<Permit>) -> Option<SharedPermit> {
+    pub fn acquire(
+        &self,
+        service: Service,
+        user: &Identity,
+        group: &Identity,
+        permit: Option<Permit>,
+    ) -> Option<SharedPermit> {
+        let key = GroupCallUser { service, user: user.clone(), group: group.clone() };
         match self.0.entry(key.clone()) {
             Entry::Occupied(mut held) => held.get_mut().legs += 1,
             Entry::Vacant(vacancy) => _ = vacancy.insert(PermitUse { legs: 1, _permit: permit? }),

@@ -215,8 +215,8 @@ impl B2bua {
         self.apply_stated_urgency(context, info);
         let Some(group) = info.calling_group.clone().filter(|_| !self.is_private()) else { return };
         if let (B2buaRole::Originating(party), None) = (&mut self.role, &self.shared_permit) {
-            let key = (self.service, [party.user.id.clone(), group.clone()]);
-            self.shared_permit = context.state.shared_permits.acquire(key, party.call_count.take());
+            let permit = party.call_count.take();
+            self.shared_permit = context.state.shared_permits.acquire(self.service, &party.user.id, &group, permit);
         }
         self.parties[CALLEE.index()] = group;
     }

@@ -45,7 +45,7 @@ impl B2buaCall {
         open_paths(context, [true; 2]);
         let shared_permit = saved.party.as_ref().filter(|_| saved.holds_group_permit).and_then(|party| {
             let permit = context.state.group_calls[service.index()].acquire(&party.user, None);
-            context.state.shared_permits.acquire((service, [party.user.clone(), saved.parties[1].clone()]), permit)
+            context.state.shared_permits.acquire(service, &party.user, &saved.parties[1], permit)
         });
         let counts = match traffic {
             TrafficKind::PrivateCalls => &context.state.private_calls,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::invite::DeviceFilter;
 use super::state::{GroupCall, GroupCallStage, Membership};
 use crate::leg::{CallContext, CallLeg};
-use crate::procedure::emergency::{EmergencyDetails, EmergencyTransition, Recipients};
+use crate::procedure::emergency::{EmergencyChange, EmergencyDetails, EmergencyTransition, Recipients};
 use crate::procedure::{CallParty, EmergencyAuthorisation, EmergencyNotification, GroupCallKind};
 use crate::sip::LegId;
 use crate::state::EmergencyState;
@@ -41,7 +41,8 @@ impl GroupCall {
         }
         let (request_context, effects) = context.request_context_and_effects();
         let authorisation = EmergencyAuthorisation::new(self.service, self.kind().scope(), party, &self.id);
-        let (notification, must_notify) = authorisation.apply(indications, details, &request_context, effects);
+        let EmergencyChange { notification, has_changed: must_notify } =
+            authorisation.apply(indications, details, &request_context, effects);
         // Later invitations must say whose emergency it is.
         if is_raising {
             if self.info.calling_user != notification.info.calling_user {

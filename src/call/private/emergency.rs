@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use super::state::{PrivateCall, PrivateCallStage};
 use crate::leg::{CallContext, ReinviteOutcome, Sides, opposite};
+use crate::procedure::emergency::EmergencyChange;
 use crate::procedure::{CALLEE, CALLER, EmergencyAuthorisation, EmergencyNotification};
 use crate::sip::{LegId, Reoffer};
 use crate::wire::{EmergencyKind, EmergencyScope, Identity, Indications, Priority, Urgency};
@@ -34,7 +35,8 @@ impl PrivateCall {
             return;
         };
         let (request_context, effects) = context.request_context_and_effects();
-        let (notification, is_new) = authorisation.apply(indications.clone(), details, &request_context, effects);
+        let EmergencyChange { notification, has_changed } =
+            authorisation.apply(indications.clone(), details, &request_context, effects);
         match indications {
             Indications::Raise { kind, .. } => {
                 self.raised[from.index()] = kind.urgency();
@@ -55,7 +57,7 @@ impl PrivateCall {
         if is_overtaken || (self.urgency() != former && self.sides.leg(from).has_queued_reinvites()) {
             self.notify_by_reinvite(context, from, &notification);
         }
-        if is_new || self.urgency() != former {
+        if has_changed || self.urgency() != former {
             self.notify_by_reinvite(context, to, &notification);
             context.effects.notifications.push(EmergencyNotification { in_call: self.users(), ..notification });
         }

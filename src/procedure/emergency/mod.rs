@@ -22,4 +22,4 @@ pub use self::effects::{Departure, EmergencyEffects, EmergencyTransition, Missin
 pub use self::notification::{EmergencyNotification, Recipients, emergency_state_time, notification_messages};
 pub use self::redelivery::{handle_departure, mark_deliveries_unconfirmed, redeliveries_for, users_concerned};
 pub use self::resource_priority::check_resource_priority;
-pub use self::state_change::EmergencyDetails;
+pub use self::state_change::{EmergencyChange, EmergencyDetails};

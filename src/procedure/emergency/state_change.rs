@@ -23,15 +23,23 @@ pub struct EmergencyDetails {
     pub recipients: BTreeSet<Identity>,
 }
 
+/// The result of recording granted indications.
+pub struct EmergencyChange {
+    /// The notification for the other users.
+    pub notification: EmergencyNotification,
+    /// `false` if the indications only repeat the recorded state.
+    pub has_changed: bool,
+}
+
 impl EmergencyAuthorisation<'_> {
-    /// Records granted indications. Returns the notification for the other users, and whether the state has changed.
+    /// Records granted indications.
     pub fn apply(
         &self,
         indications: Indications,
         details: EmergencyDetails,
         context: &RequestContext<'_>,
         effects: &mut EmergencyEffects,
-    ) -> (EmergencyNotification, bool) {
+    ) -> EmergencyChange {
         let mut notification = self.notification(context);
         match indications {
             Indications::Raise { kind, with_alert } => {
@@ -63,7 +71,7 @@ impl EmergencyAuthorisation<'_> {
                 }
                 notification.info = notification.info.with_urgency(kind.urgency(), self.scope, with_alert);
                 notification.location = details.report.map(|report| report.body);
-                (notification, has_changed)
+                EmergencyChange { notification, has_changed }
             }
             Indications::Cancel { kind, alert_of } => {
                 let EmergencyDetails { request_id, cancellation_time, .. } = details;
@@ -86,7 +94,7 @@ impl EmergencyAuthorisation<'_> {
                     notification.info.calling_user = Some(newer.user.clone());
                 }
                 let has_changed = !notification.ended.is_empty();
-                (notification, has_changed)
+                EmergencyChange { notification, has_changed }
             }
         }
     }

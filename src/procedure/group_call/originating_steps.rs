@@ -121,7 +121,7 @@ pub fn forward_group_call(
     if let Some(group) = &group {
         let permit = permit.take();
         if !is_for_node {
-            let shared = context.state.shared_permits.acquire((service, [user.clone(), group.clone()]), permit);
+            let shared = context.state.shared_permits.acquire(service, &user, group, permit);
             shared_permit = Some(shared.ok_or_else(|| too_many_group_calls(service, &caller, clause))?);
         }
     }

@@ -121,7 +121,7 @@ fn find_member(
     }
     let limit = party.profile.max_group_calls.filter(|_| !urgency.is_raised());
     let permit = context.state.group_calls[service.index()].acquire(callee, limit);
-    let shared_permit = context.state.shared_permits.acquire((service, [callee.clone(), group.clone()]), permit);
+    let shared_permit = context.state.shared_permits.acquire(service, callee, group, permit);
     let shared_permit = shared_permit.ok_or_else(|| too_many_group_calls(service, &party, clause))?;
     Ok((party, devices, Some(shared_permit)))
 }

@@ -111,7 +111,7 @@ fn apply_emergency(
     }
     let (report, request_id) = (invitation.location.take(), invitation.info.callout.request_id);
     let details = EmergencyDetails { report, request_id, ..EmergencyDetails::default() };
-    let notification = granted.map(|claim| authorisation.apply(claim, details, context, effects).0);
+    let notification = granted.map(|claim| authorisation.apply(claim, details, context, effects).notification);
     // Step 6b: an emergency that the caller has raised earlier counts too. Without any, the call is ordinary.
     let passed_on = std::mem::take(&mut invitation.forwarded);
     let Some(state) = authorisation.raised_by_party(EmergencyKind::Emergency, context) else {

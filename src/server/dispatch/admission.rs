@@ -166,18 +166,21 @@ impl Admission<'_> {
         if self.has_bypassed_queue && !urgency.is_raised() {
             return Err(no_capacity("the server is overloaded, and the call only looked like an emergency"));
         }
-        if let Admitted::Group(join_request) = admitted {
-            return Ok(NextStep::Join(PendingJoin { invite: invite.clone().into(), join_request }.into()));
-        }
-
-        let slot = node.reserve_call_slot(urgency)?;
-        let identifiers = TagMaker { node, shard, owner: TransactionOwner::Call(slot.handle()) };
-        let (call, affiliated) = match admitted {
-            Admitted::Group(_) => unreachable!("a group call has been passed on above"),
-            Admitted::Private(plan) => (Call::Private(PrivateCall::new(invite, plan, &identifiers, context)?), None),
+        let tags_of = |call| TagMaker { node, shard, owner: TransactionOwner::Call(call) };
+        let (slot, call, affiliated) = match admitted {
+            Admitted::Group(join_request) => {
+                return Ok(NextStep::Join(PendingJoin { invite: invite.clone().into(), join_request }.into()));
+            }
+            Admitted::Private(plan) => {
+                let slot = node.reserve_call_slot(urgency)?;
+                let call = PrivateCall::new(invite, plan, &tags_of(slot.handle()), context)?;
+                (slot, Call::Private(call), None)
+            }
             Admitted::B2bua(plan) => {
+                let slot = node.reserve_call_slot(urgency)?;
                 let affiliated = plan.has_affiliated.then(|| plan.invitation.caller.clone());
-                (Call::B2bua(B2buaCall::new(invite, *plan, &identifiers, context)?.into()), affiliated)
+                let call = B2buaCall::new(invite, *plan, &tags_of(slot.handle()), context)?;
+                (slot, Call::B2bua(call.into()), affiliated)
             }
         };
         let summary = call.summary(&invite.message, invite.source);
