@@ -133,8 +133,8 @@ pub use security::digest::Secret;
 #[cfg(feature = "server")]
 pub use server::{Server, StartError};
 pub use sip::Transport;
+pub use wire::Priority;
 pub use wire::amr::Packing;
-pub use wire::control::Priority;
 pub use wire::sip::AnswerMode;
 pub use wire::{Dscp, Identity, InvalidIdentity, InvalidLocation, Location, Service, Urgency};
 

@@ -4,8 +4,8 @@ use std::hint::black_box;
 
 use bytes::Bytes;
 use callout::Service::McVideo;
+use callout::internals::wire::Description;
 use callout::internals::wire::multipart::parts_of;
-use callout::internals::wire::sdp::Description;
 use callout::internals::wire::sip::{Content, Head, Message, Status};
 use callout::internals::wire::xml::{Info, resource_lists};
 use criterion::Criterion;

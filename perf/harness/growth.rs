@@ -6,10 +6,9 @@ use std::time::Instant;
 
 use callout::internals::security::xml::{self, XmlKeys};
 use callout::internals::security::{Key, KeyPurpose, ProtectionPolicy};
-use callout::internals::wire::sdp::Description;
 use callout::internals::wire::sip::{Framer, Header, Message};
 use callout::internals::wire::xml::{Info, resource_lists};
-use callout::internals::wire::{h264, multipart};
+use callout::internals::wire::{Description, h264, multipart};
 use callout::{Config, Service};
 
 use crate::effort::Effort;

@@ -6,7 +6,7 @@ use callout::Service;
 use callout::internals::load::{FlowTarget, Generator, Latency, MediaStatistics, Plan, Profile, RtpGenerator};
 use callout::internals::time::Moment;
 use callout::internals::transport::{bind_udp, clock};
-use callout::internals::wire::rtp::Ssrc;
+use callout::internals::wire::Ssrc;
 
 use crate::calls::FOREVER;
 use crate::effort::Effort;

@@ -1,13 +1,13 @@
 //! A call's ports, streams and forwarding paths. Each of them is released at the relay when its handle is dropped.
 
-mod plane;
+mod call_media_plane;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-pub use self::plane::CallMediaPlane;
+pub use self::call_media_plane::CallMediaPlane;
 use crate::media_plane_control::Ssrcs;
 use crate::procedure::pre_established::SessionMediaChannel;
 use crate::relay::{

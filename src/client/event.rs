@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use super::{Frame, Refusal, Track};
-use crate::media_plane_control::{Subject, client as control};
+use crate::media_plane_control::{SenderIdentity, client as control};
 use crate::wire::sip::AnswerMode;
 use crate::wire::{Identity, Ssrc, Urgency};
 
@@ -90,7 +90,7 @@ pub enum Event {
 /// Another user's speech or video transmission. Pass the value to
 /// [`Call::start_receiving`](super::Call::start_receiving) or [`Call::stop_receiving`](super::Call::stop_receiving).
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Sender(pub(super) Subject);
+pub struct Sender(pub(super) SenderIdentity);
 
 impl Sender {
     /// The user who sends. `None` if the server withholds the identity.

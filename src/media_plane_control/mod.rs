@@ -32,23 +32,23 @@ impl Ssrcs {
 /// The talker or transmission that a control message is about. Fields 4, 14 and 23 of the message hold the user ID, the
 /// audio SSRC and the video SSRC.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Subject {
+pub struct SenderIdentity {
     /// `None` if the sender has asked for privacy.
     pub user: Option<Identity>,
     pub ssrcs: Ssrcs,
 }
 
-impl Subject {
+impl SenderIdentity {
     fn of(message: &ControlMessage) -> Self {
         Self { user: message.get(field::SENDER), ssrcs: Ssrcs::of(message) }
     }
 
-    /// Builds a message that names this subject.
+    /// Builds a message that names this sender.
     fn message(&self, kind: MessageKind, video_field: Field<Ssrc>) -> ControlMessage {
         self.ssrcs.add_to(ControlMessage::new(kind).with_optional(field::SENDER, self.user.as_ref()), video_field)
     }
 
-    /// Returns the index of the entry of `known` that this subject refers to. The user decides first, and then either
+    /// Returns the index of the entry of `known` that this identity refers to. The user decides first, and then either
     /// SSRC. Some peers leave all three fields out when there is only one transmission.
     fn find<'a>(&self, known: impl Iterator<Item = &'a Self> + Clone) -> Option<usize> {
         if *self == Self::default() {

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use callout::Service::{self, McPtt, McVideo};
 use callout::internals::client::core::{Action, MediaAction};
 use callout::internals::counters::Counter;
-use callout::internals::wire::sdp::Description;
+use callout::internals::wire::Description;
 use callout::internals::wire::sip::{Header, Message};
 use callout::{AnswerMode, Event};
 use rand::RngExt;

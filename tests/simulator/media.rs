@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use callout::Service::{McPtt, McVideo};
 use callout::internals::counters::Counter;
+use callout::internals::wire::Ssrc;
 use callout::internals::wire::control::{ControlMessage, MessageKind, field};
-use callout::internals::wire::rtp::Ssrc;
 
 use crate::script::{RECEIVER_REPORT, Script, body_of, media_address, rtp};
 use crate::scripted::{PORT, ScriptedCall, label, script};

@@ -1,7 +1,7 @@
 //! Tests with ffmpeg as the encoder, the RTP sender, the RTP receiver and the decoder.
 
+use callout::internals::wire::Ssrc;
 use callout::internals::wire::control::{ControlMessage, MessageKind};
-use callout::internals::wire::rtp::Ssrc;
 
 use crate::lab::{Lab, Program, free_ports, loopback, wait_for_listener};
 use crate::script::media_address;

@@ -9,7 +9,7 @@ use super::media_protection::CallProtection;
 use super::{Channel, Context, MediaAction};
 use crate::client::media::{Payload, Received, Receiver, Sender};
 use crate::client::{self, CallKind, ClientError, Event, Frame, Reason, Track};
-use crate::media_plane_control::Subject;
+use crate::media_plane_control::SenderIdentity;
 use crate::media_plane_control::client::{
     ClientParticipant, ControlEvent, ControlOutput, ImplicitRequestOutcome, NegotiatedControl,
 };
@@ -42,7 +42,7 @@ pub struct MediaPlane {
 }
 
 /// The users who currently send in a group call. `None` in a private call, where frames need not name their sender.
-struct Senders(Option<Vec<Subject>>);
+struct Senders(Option<Vec<SenderIdentity>>);
 
 /// The floor or transmission control channel.
 struct Control {
@@ -253,7 +253,7 @@ impl MediaPlane {
             return self.protection.buffer(context, track, datagram, sender);
         }
         let Some((header, payload)) = RtpHeader::parse(decrypted.as_deref().unwrap_or(datagram)) else { return };
-        self.protection.record_decrypted(self.senders.user_of(header.ssrc));
+        self.protection.forget_report(|| self.senders.user_of(header.ssrc));
         let mut is_admitted = true;
         self.with_control(context, |participant, now| is_admitted = participant.admit_media(now, header.ssrc));
         let Some(stream) = self.tracks[track.index()].as_mut().filter(|_| is_admitted) else { return };
@@ -338,8 +338,8 @@ impl MediaPlane {
     }
 
     fn apply_control_event(&mut self, context: &mut Context, event: ControlEvent) -> Event {
-        if let ControlEvent::SenderStopped(subject) | ControlEvent::ReceptionEnded(subject, _) = &event {
-            self.finish_receivers(context, |ssrc| subject.ssrcs.contains(ssrc));
+        if let ControlEvent::SenderStopped(identity) | ControlEvent::ReceptionEnded(identity, _) = &event {
+            self.finish_receivers(context, |ssrc| identity.ssrcs.contains(ssrc));
         }
         self.senders.apply_control_event(&event);
         self.has_released |= event == ControlEvent::Released;
@@ -358,8 +358,8 @@ impl MediaPlane {
             ControlEvent::Revoked(reason) => Event::Revoked(Reason::new(reason, "the server has ended the turn")),
             ControlEvent::Released => Event::Released,
             ControlEvent::ReceptionNotified(user) => Event::Watched(user),
-            ControlEvent::SenderStarted(subject) => {
-                let sender = client::Sender(subject);
+            ControlEvent::SenderStarted(identity) => {
+                let sender = client::Sender(identity);
                 if context.device.config.receive_all
                     && let (Some(control), Some(ssrc)) = (&mut self.control, sender.ssrc())
                 {
@@ -367,10 +367,10 @@ impl MediaPlane {
                 }
                 Event::SenderStarted(sender)
             }
-            ControlEvent::SenderStopped(subject) => Event::SenderStopped(client::Sender(subject)),
-            ControlEvent::Receiving(subject) => Event::Receiving(client::Sender(subject)),
-            ControlEvent::ReceptionEnded(subject, reason) => {
-                Event::ReceptionEnded(client::Sender(subject), reason.map(Reason::of))
+            ControlEvent::SenderStopped(identity) => Event::SenderStopped(client::Sender(identity)),
+            ControlEvent::Receiving(identity) => Event::Receiving(client::Sender(identity)),
+            ControlEvent::ReceptionEnded(identity, reason) => {
+                Event::ReceptionEnded(client::Sender(identity), reason.map(Reason::of))
             }
         }
     }
@@ -385,8 +385,8 @@ impl Stream {
 impl Senders {
     fn apply_control_event(&mut self, event: &ControlEvent) {
         match (&mut self.0, event) {
-            (Some(senders), ControlEvent::SenderStarted(subject)) => senders.push(subject.clone()),
-            (Some(senders), ControlEvent::SenderStopped(subject)) => senders.retain(|sender| sender != subject),
+            (Some(senders), ControlEvent::SenderStarted(identity)) => senders.push(identity.clone()),
+            (Some(senders), ControlEvent::SenderStopped(identity)) => senders.retain(|sender| sender != identity),
             _ => {}
         }
     }

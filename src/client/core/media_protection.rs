@@ -73,9 +73,10 @@ impl CallProtection {
         self.cipher.as_mut()?.unprotect(packet)
     }
 
-    /// Records that a sender's media can be decrypted, so that the next failure for that sender is reported at once.
-    pub fn record_decrypted(&mut self, sender: Option<&Identity>) {
-        self.reported.retain(|(known, _)| known.as_ref() != sender);
+    /// Forgets the report on a sender whose media is readable again, so that the next failure is reported at once.
+    /// `sender` is called only if there are reports, because this method runs for every packet.
+    pub fn forget_report<'a>(&mut self, sender: impl Fn() -> Option<&'a Identity>) {
+        self.reported.retain(|(known, _)| known.as_ref() != sender());
     }
 
     /// Buffers a packet that could not be decrypted, if the cause is an unknown key. Asks the driver to reload the

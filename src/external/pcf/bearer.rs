@@ -3,8 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use crate::config::PcfSettings;
-use crate::wire::sdp::MediaKind;
-use crate::wire::{ResourcePriority, Service, Urgency};
+use crate::wire::{MediaKind, ResourcePriority, Service, Urgency};
 
 /// The bearer that one leg of a call wants.
 #[derive(Clone, Debug, PartialEq, Eq)]

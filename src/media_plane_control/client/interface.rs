@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::media_plane_control::{Ssrcs, Subject};
+use crate::media_plane_control::{SenderIdentity, Ssrcs};
 use crate::wire::control::cause::RejectCause;
 use crate::wire::control::{ControlMessage, MessageKind, QueuePosition, field};
 use crate::wire::{Identity, Priority, Service, Urgency};
@@ -57,11 +57,11 @@ pub enum ControlEvent {
     Released,
     /// Another user has started to receive this user's video (Media Reception Notification).
     ReceptionNotified(Option<Identity>),
-    SenderStarted(Subject),
-    SenderStopped(Subject),
-    Receiving(Subject),
+    SenderStarted(SenderIdentity),
+    SenderStopped(SenderIdentity),
+    Receiving(SenderIdentity),
     /// The reception has ended or has not started. There is a reason if the server refused the reception.
-    ReceptionEnded(Subject, Option<ReportedCause>),
+    ReceptionEnded(SenderIdentity, Option<ReportedCause>),
 }
 
 /// A message to send to the server, or an event for the user.

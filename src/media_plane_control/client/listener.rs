@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::interface::{ControlEvent, Shared};
-use crate::media_plane_control::Subject;
+use crate::media_plane_control::SenderIdentity;
 use crate::time::Moment;
 use crate::wire::control::{ControlMessage, MessageKind, field};
 
@@ -15,7 +15,7 @@ const DUPLICATE_WINDOW: u16 = 16;
 /// The floor participant's knowledge of the current talker.
 #[derive(Default)]
 pub struct Listener {
-    talker: Option<Subject>,
+    talker: Option<SenderIdentity>,
     t103: Option<Moment>,
     last_sequence: Option<u16>,
 }
@@ -38,7 +38,7 @@ impl Listener {
     pub fn handle_message(&mut self, shared: &mut Shared, now: Moment, message: &ControlMessage) {
         self.last_sequence = message.get(field::SEQUENCE_NUMBER).or(self.last_sequence);
         match message.kind {
-            MessageKind::FloorTaken => self.set_talker(shared, now, Some(Subject::of(message))),
+            MessageKind::FloorTaken => self.set_talker(shared, now, Some(SenderIdentity::of(message))),
             MessageKind::FloorIdle => self.set_talker(shared, now, None),
             _ => {}
         }
@@ -60,7 +60,7 @@ impl Listener {
         self.t103
     }
 
-    fn set_talker(&mut self, shared: &mut Shared, now: Moment, talker: Option<Subject>) {
+    fn set_talker(&mut self, shared: &mut Shared, now: Moment, talker: Option<SenderIdentity>) {
         if self.talker != talker {
             if let Some(former) = std::mem::replace(&mut self.talker, talker.clone()) {
                 shared.notify(ControlEvent::SenderStopped(former));

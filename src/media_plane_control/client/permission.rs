@@ -8,7 +8,7 @@ use std::time::Duration;
 use self::PermissionState::{HasNoPermission, HasPermission, PendingRelease, PendingRequest, Queued, QueuedAndGranted};
 use super::interface::{ControlEvent, ImplicitRequestOutcome, ReportedCause, Shared, reported_cause};
 use super::retransmit::PendingMessage;
-use crate::media_plane_control::{Ssrcs, Subject};
+use crate::media_plane_control::{SenderIdentity, Ssrcs};
 use crate::time::Moment;
 use crate::wire::control::cause::RejectCause;
 use crate::wire::control::field::{self, Indicator, NoLocation};
@@ -289,7 +289,7 @@ fn release_message(shared: &Shared, kind: MessageKind, ssrcs: Option<Ssrcs>) -> 
         }
         (Service::McVideo, None) => ControlMessage::new(kind),
         (Service::McVideo, Some(ssrcs)) => {
-            Subject { user: Some(shared.negotiated.user.clone()), ssrcs }.message(kind, field::VIDEO_SSRC)
+            SenderIdentity { user: Some(shared.negotiated.user.clone()), ssrcs }.message(kind, field::VIDEO_SSRC)
         }
     }
 }

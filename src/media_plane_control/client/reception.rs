@@ -3,7 +3,7 @@
 use self::State::{HasPermissionToReceive, PendingReceptionRelease, PendingRequestToReceive, Terminated};
 use super::interface::{ControlEvent, ReportedCause, Shared, reported_cause};
 use super::retransmit::PendingMessage;
-use crate::media_plane_control::Subject;
+use crate::media_plane_control::SenderIdentity;
 use crate::time::{Moment, earliest};
 use crate::wire::Ssrc;
 use crate::wire::control::field::{self, Indicator};
@@ -21,7 +21,7 @@ pub struct Reception {
 
 /// Another user's transmission, with its basic reception control state machine.
 struct Stream {
-    subject: Subject,
+    identity: SenderIdentity,
     state: State,
 }
 
@@ -67,20 +67,20 @@ impl Reception {
     }
 
     pub fn handle_message(&mut self, shared: &mut Shared, now: Moment, message: &ControlMessage) {
-        let mut subject = Subject::of(message);
+        let mut identity = SenderIdentity::of(message);
         match message.kind {
-            MessageKind::MediaTransmissionNotification => return self.handle_notification(shared, subject, message),
+            MessageKind::MediaTransmissionNotification => return self.handle_notification(shared, identity, message),
             MessageKind::TransmissionIdle => {
-                self.known.drain(..).for_each(|stream| shared.notify(ControlEvent::SenderStopped(stream.subject)));
+                self.known.drain(..).for_each(|stream| shared.notify(ControlEvent::SenderStopped(stream.identity)));
                 return;
             }
             MessageKind::MediaReceptionEndRequest => {
-                shared.send(subject.message(MessageKind::MediaReceptionEndResponse, field::VIDEO_SSRC))
+                shared.send(identity.message(MessageKind::MediaReceptionEndResponse, field::VIDEO_SSRC))
             }
-            MessageKind::MediaReceptionOverrideNotification => subject.user = message.get(field::OVERRIDDEN_USER),
+            MessageKind::MediaReceptionOverrideNotification => identity.user = message.get(field::OVERRIDDEN_USER),
             _ => {}
         }
-        let Some(index) = self.find(&subject) else { return };
+        let Some(index) = self.find(&identity) else { return };
         let stream = &mut self.known[index];
         // Some servers leave the Result field out.
         let is_granted = || message.get(field::RESULT).unwrap_or_else(|| message.get(field::REJECT_CAUSE).is_none());
@@ -124,10 +124,10 @@ impl Reception {
     }
 
     /// 6.2.5.3: handles a Media Transmission Notification. In automatic mode the reception starts at once.
-    fn handle_notification(&mut self, shared: &mut Shared, subject: Subject, notification: &ControlMessage) {
+    fn handle_notification(&mut self, shared: &mut Shared, identity: SenderIdentity, notification: &ControlMessage) {
         let is_automatic = notification.get(field::RECEPTION_MODE) == Some(ReceptionMode::Automatic);
-        match self.find(&subject) {
-            Some(index) if self.known[index].subject == subject => {
+        match self.find(&identity) {
+            Some(index) if self.known[index].identity == identity => {
                 // The transmission is known already. The server forwards it unasked if the call has become urgent since
                 // the first notification.
                 let is_forwarded = is_automatic && notification.get(field::INDICATOR).is_some_and(Indicator::is_urgent);
@@ -141,8 +141,8 @@ impl Reception {
             None if self.known.len() == MAX_TRANSMISSIONS => self.remove(shared, 0),
             None => {}
         }
-        shared.notify(ControlEvent::SenderStarted(subject.clone()));
-        let mut stream = Stream { subject, state: Terminated };
+        shared.notify(ControlEvent::SenderStarted(identity.clone()));
+        let mut stream = Stream { identity, state: Terminated };
         if is_automatic {
             stream.enter_has_permission(shared);
         }
@@ -150,26 +150,26 @@ impl Reception {
     }
 
     fn remove(&mut self, shared: &mut Shared, index: usize) {
-        shared.notify(ControlEvent::SenderStopped(self.known.remove(index).subject));
+        shared.notify(ControlEvent::SenderStopped(self.known.remove(index).identity));
     }
 
-    fn find(&self, subject: &Subject) -> Option<usize> {
-        subject.find(self.known.iter().map(|stream| &stream.subject))
+    fn find(&self, identity: &SenderIdentity) -> Option<usize> {
+        identity.find(self.known.iter().map(|stream| &stream.identity))
     }
 
     fn with_ssrc(&mut self, ssrc: Ssrc) -> Option<&mut Stream> {
-        self.known.iter_mut().find(|stream| stream.subject.ssrcs.contains(ssrc))
+        self.known.iter_mut().find(|stream| stream.identity.ssrcs.contains(ssrc))
     }
 }
 
 impl Stream {
     fn message(&self, kind: MessageKind) -> ControlMessage {
-        self.subject.message(kind, field::VIDEO_SSRC)
+        self.identity.message(kind, field::VIDEO_SSRC)
     }
 
     fn enter_has_permission(&mut self, shared: &mut Shared) {
         self.state = HasPermissionToReceive;
-        shared.notify(ControlEvent::Receiving(self.subject.clone()));
+        shared.notify(ControlEvent::Receiving(self.identity.clone()));
     }
 
     /// 6.2.5.4.6 and 6.2.5.5.3: sends Media Reception End Request, and enters "U: pending reception release".
@@ -183,6 +183,6 @@ impl Stream {
     /// Enters "U: terminated".
     fn terminate(&mut self, shared: &mut Shared, reason: Option<ReportedCause>) {
         self.state = Terminated;
-        shared.notify(ControlEvent::ReceptionEnded(self.subject.clone(), reason));
+        shared.notify(ControlEvent::ReceptionEnded(self.identity.clone(), reason));
     }
 }

@@ -9,7 +9,7 @@
 use super::context::Inactive;
 use super::participants::ControlledCall;
 use super::transmission::Transmission;
-use crate::media_plane_control::Subject;
+use crate::media_plane_control::SenderIdentity;
 use crate::sip::LegId;
 use crate::time::Moment;
 use crate::wire::control::cause::RejectCause;
@@ -104,7 +104,7 @@ impl ReceptionControl<'_> {
 
     /// Handles a Receive Media Request: 6.3.7.3.4 or 6.3.7.4.10, and then 6.3.6.3.6 or 6.3.6.4.3.
     pub fn handle_request(&mut self, call: &mut ControlledCall<'_>, from: LegId, request: &ControlMessage) {
-        let wanted = Subject::of(request);
+        let wanted = SenderIdentity::of(request);
         let found =
             self.find(&wanted).filter(|index| self.active[*index].request.leg != from).ok_or(RejectCause::OTHER);
         let accepted = found.and_then(|index| {
@@ -129,14 +129,14 @@ impl ReceptionControl<'_> {
 
     /// 6.3.7.4.9 and 6.3.6.4.4: handles a Media Reception End Request.
     pub fn handle_end_request(&mut self, call: &mut ControlledCall<'_>, from: LegId, request: &ControlMessage) {
-        let mut subject = Subject::of(request);
-        if let Some(index) = self.find(&subject).filter(|index| self.active[*index].receivers.contains(from)) {
+        let mut identity = SenderIdentity::of(request);
+        if let Some(index) = self.find(&identity).filter(|index| self.active[*index].receivers.contains(from)) {
             let sender = self.active[index].request.leg;
             call.participants.retransmissions.stop(from, sender, MessageKind::ReceiveMediaResponse);
-            subject = self.active[index].subject.clone();
+            identity = self.active[index].identity.clone();
             self.remove_receiver(call, index, from);
         }
-        call.send(from, &subject.message(MessageKind::MediaReceptionEndResponse, call.policy.video_ssrc_field));
+        call.send(from, &identity.message(MessageKind::MediaReceptionEndResponse, call.policy.video_ssrc_field));
     }
 
     /// Takes a transmission off a participant's Active SSRC List, if it is on the list.
@@ -167,7 +167,7 @@ impl ReceptionControl<'_> {
         transmission.request_key_frame(call);
         let notification = ControlMessage::new(MessageKind::MediaReceptionNotification)
             .with(field::USER_ID, &call.participant(receiver).user);
-        let notification = transmission.subject.ssrcs.add_to(notification, call.policy.video_ssrc_field);
+        let notification = transmission.identity.ssrcs.add_to(notification, call.policy.video_ssrc_field);
         // A sender waits only for the first receiver. Acks for many receivers would crowd out its other messages.
         match transmission.receivers.len() {
             1 => call.send_until_acknowledged(sender, sender, notification),
@@ -201,8 +201,8 @@ impl ReceptionControl<'_> {
         }
     }
 
-    fn find(&self, subject: &Subject) -> Option<usize> {
-        subject.find(self.active.iter().map(|transmission| &transmission.subject))
+    fn find(&self, identity: &SenderIdentity) -> Option<usize> {
+        identity.find(self.active.iter().map(|transmission| &transmission.identity))
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::participants::{ControlledCall, REVOKE_COUNTER_LIMIT};
 use super::queue::Request;
 use super::retransmit::RETRANSMIT_INTERVAL;
-use crate::media_plane_control::{Ssrcs, Subject};
+use crate::media_plane_control::{SenderIdentity, Ssrcs};
 use crate::sip::LegMap;
 use crate::time::{Moment, earliest};
 use crate::wire::control::{ControlMessage, MessageKind, field};
@@ -16,7 +16,7 @@ const KEY_FRAME_INTERVAL: Duration = Duration::from_millis(500);
 /// The video and audio of one participant who has permission to transmit.
 pub struct Transmission {
     pub request: Request,
-    pub subject: Subject,
+    pub identity: SenderIdentity,
     pub state: TransmissionState,
     /// The participants whose Active SSRC List (6.3.7) holds this transmission. Their number is counter C11.
     pub receivers: LegMap<()>,
@@ -42,7 +42,7 @@ impl Transmission {
     pub fn new(call: &ControlledCall<'_>, request: Request, ssrcs: Ssrcs) -> Self {
         Self {
             request,
-            subject: Subject { user: Some(call.participant(request.leg).user.clone()), ssrcs },
+            identity: SenderIdentity { user: Some(call.participant(request.leg).user.clone()), ssrcs },
             state: TransmissionState::TransmitTaken,
             receivers: LegMap::default(),
             t11: None,
@@ -53,13 +53,13 @@ impl Transmission {
 
     /// Builds a message that names this transmission.
     pub fn message(&self, call: &ControlledCall<'_>, kind: MessageKind) -> ControlMessage {
-        self.subject.message(kind, call.policy.video_ssrc_field)
+        self.identity.message(kind, call.policy.video_ssrc_field)
     }
 
     pub fn transmission_granted(&self, call: &ControlledCall<'_>) -> ControlMessage {
         let granted =
             ControlMessage::new(MessageKind::TransmissionGranted).with(field::PRIORITY, &self.request.priority);
-        self.subject.ssrcs.add_to(granted, call.policy.video_ssrc_field)
+        self.identity.ssrcs.add_to(granted, call.policy.video_ssrc_field)
     }
 
     /// 6.3.4.5.2: enters "G: pending Transmission Revoke", unless the transmission is in that state already.
@@ -91,7 +91,7 @@ impl Transmission {
     pub fn request_key_frame(&mut self, call: &mut ControlledCall<'_>) {
         self.key_frame_due_at =
             self.key_frame_requested_at.map(|last| last + KEY_FRAME_INTERVAL).filter(|next| *next > call.now);
-        if let (None, Some(ssrc)) = (self.key_frame_due_at, self.subject.ssrcs.video) {
+        if let (None, Some(ssrc)) = (self.key_frame_due_at, self.identity.ssrcs.video) {
             self.key_frame_requested_at = Some(call.now);
             call.plane.request_key_frame(self.request.leg, ssrc);
         }

@@ -62,7 +62,7 @@ impl ArbitrationLogic for TransmissionControl {
 
     fn grant(&mut self, call: &mut ControlledCall<'_>, request: Request, delivery: GrantDelivery) -> Ssrcs {
         let proposed = call.participant(request.leg).proposed_ssrcs;
-        let mut in_use = Vec::from_iter(self.state.active().iter().map(|transmission| transmission.subject.ssrcs));
+        let mut in_use = Vec::from_iter(self.state.active().iter().map(|transmission| transmission.identity.ssrcs));
         let audio = Some(call.choose_ssrc(proposed.audio, &in_use));
         in_use.push(Ssrcs { audio, video: None });
         let ssrcs = Ssrcs { audio, video: Some(call.choose_ssrc(proposed.video, &in_use)) };
@@ -203,7 +203,7 @@ impl ArbitrationLogic for TransmissionControl {
     fn snapshot_senders(&self) -> Vec<snapshot::Sender> {
         Vec::from_iter(self.state.active().iter().map(|transmission| snapshot::Sender {
             request: transmission.request.snapshot(),
-            ssrcs: transmission.subject.ssrcs.snapshot(),
+            ssrcs: transmission.identity.ssrcs.snapshot(),
             viewers: transmission.receivers.iter().map(|(LegId(receiver), ())| receiver).collect(),
             is_revoked: transmission.is_being_revoked(),
         }))
@@ -228,7 +228,7 @@ impl TransmissionControl {
 
     pub fn handle_key_frame_request(&mut self, call: &mut ControlledCall<'_>, from: LegId, ssrc: Ssrc) {
         for transmission in self.state.active_mut() {
-            if transmission.subject.ssrcs.contains(ssrc) && transmission.receivers.contains(from) {
+            if transmission.identity.ssrcs.contains(ssrc) && transmission.receivers.contains(from) {
                 transmission.request_key_frame(call);
             }
         }
@@ -236,7 +236,7 @@ impl TransmissionControl {
 
     /// 6.3.4.4.2: enters "G: Transmit Taken" with one more transmission, and returns the index of that transmission.
     fn enter_taken(&mut self, call: &mut ControlledCall<'_>, new: Transmission, delivery: GrantDelivery) -> usize {
-        call.plane.permit(new.request.leg, new.subject.ssrcs);
+        call.plane.permit(new.request.leg, new.identity.ssrcs);
         call.send_granted(new.request.leg, new.transmission_granted(call), delivery);
         if let State::TransmitTaken(active) = &mut self.state {
             active.reserve_exact(1);

@@ -1,9 +1,8 @@
 //! The result of verifying and decrypting a body.
 
 use crate::security::key::KeyId;
-use crate::wire::WarningCode;
-use crate::wire::multipart::Part;
 use crate::wire::sip::Parameters;
+use crate::wire::{Part, WarningCode};
 
 /// The reason why the bodies of a message fail the integrity check or cannot be decrypted.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -2,8 +2,8 @@
 
 use super::cause::RejectCause;
 use super::{ControlMessage, ControlProtocol, FieldValue, MessageKind, Priority, QueueInfo, QueuePosition};
+use crate::wire::Ssrc;
 use crate::wire::reader::Reader;
-use crate::wire::rtp::Ssrc;
 
 /// The layout of a field's value.
 #[derive(Clone, Copy)]

@@ -4,9 +4,9 @@
 use std::marker::PhantomData;
 
 use super::cause::RejectCause;
+use crate::wire::Ssrc;
 use crate::wire::identity::Identity;
 use crate::wire::reader::Reader;
-use crate::wire::rtp::Ssrc;
 use crate::wire::urgency::Urgency;
 
 pub const PRIORITY: Field<Priority> = Field::new(0);

@@ -3,9 +3,7 @@
 
 use super::{Field, FieldValue};
 use crate::wire::identity::Identity;
-use crate::wire::rtp::Ssrc;
-use crate::wire::sdp::MediaKind;
-use crate::wire::xml::SessionType;
+use crate::wire::{MediaKind, SessionType, Ssrc};
 
 pub const MEDIA_STREAMS: Field<MediaStreams> = Field::new(0);
 pub const SESSION_IDENTITY: Field<SessionIdentity> = Field::new(1);

@@ -2,10 +2,9 @@
 
 use std::fmt::{self, Write};
 
-use crate::wire::control::Priority;
-use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
 use crate::wire::text::split_once;
+use crate::wire::{Priority, Ssrc};
 
 /// The parameters of floor control or transmission control in an offer or an answer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

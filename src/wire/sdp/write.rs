@@ -4,7 +4,7 @@ use std::fmt::{self, Write};
 use std::net::IpAddr;
 
 use super::{CONTENT_TYPE, Description, Direction, Media, Origin, RtcpAddress};
-use crate::wire::multipart::Part;
+use crate::wire::Part;
 
 impl Description {
     pub fn to_part(&self) -> Part {

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::header::{is_token, seconds};
 use super::{Header, Method, NameAddr, Status, Uri, Via, split_list};
-use crate::wire::multipart::Part;
+use crate::wire::Part;
 use crate::wire::text::{Span, find_byte, lines, split_once};
 
 /// The maximum size of a message on any transport. It is also the size of the largest UDP datagram.

@@ -3,8 +3,8 @@
 use quick_xml::escape::escape;
 
 use super::{DECLARATION, XmlError, find, text_in};
+use crate::wire::Part;
 use crate::wire::identity::Identity;
-use crate::wire::multipart::Part;
 
 pub const CONTENT_TYPE: &str = "application/conference-info+xml";
 pub const EVENT: &str = "conference";

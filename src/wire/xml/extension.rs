@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use roxmltree::Node;
 
-use crate::wire::sdp::Description;
+use crate::wire::Description;
 
 const NAME: &str = "callout";
 const NAMESPACE: &str = "urn:callout:info:1";

@@ -5,8 +5,8 @@ use roxmltree::Node;
 
 use super::extension::CalloutExtension;
 use super::{DECLARATION, XmlError, boolean, name_in, push_text_element, text_in};
+use crate::wire::Part;
 use crate::wire::identity::Identity;
-use crate::wire::multipart::Part;
 use crate::wire::service::Service;
 
 /// The content of an mcvideo-info or mcptt-info body.

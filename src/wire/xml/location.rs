@@ -1,8 +1,8 @@
 //! Location reports (annex F.3 of TS 24.281 and of TS 24.379).
 
 use super::{DECLARATION, XmlError, find, text_in};
+use crate::wire::Part;
 use crate::wire::location::{Location, LocationCodes};
-use crate::wire::multipart::Part;
 use crate::wire::service::Service;
 
 /// A location body that has a `<Report>`. A report that names only cells has no coordinates.

@@ -3,7 +3,7 @@
 use quick_xml::escape::escape;
 
 use super::{DECLARATION, XmlError, find, text_in};
-use crate::wire::multipart::Part;
+use crate::wire::Part;
 use crate::wire::sip::AnswerMode;
 
 pub const CONTENT_TYPE: &str = "application/poc-settings+xml";

@@ -6,8 +6,8 @@ use quick_xml::escape::escape;
 use roxmltree::Node;
 
 use super::{DECLARATION, XmlError, boolean, find, text_in};
+use crate::wire::Part;
 use crate::wire::identity::Identity;
-use crate::wire::multipart::Part;
 use crate::wire::service::Service;
 
 pub const CONTENT_TYPE: &str = "application/pidf+xml";

@@ -3,7 +3,7 @@
 use quick_xml::escape::escape;
 
 use super::{DECLARATION, XmlError, name_in};
-use crate::wire::multipart::Part;
+use crate::wire::Part;
 
 pub const CONTENT_TYPE: &str = "application/resource-lists+xml";
 pub const NAMESPACE: &str = "urn:ietf:params:xml:ns:resource-lists";

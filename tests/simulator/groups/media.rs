@@ -2,7 +2,7 @@
 
 use callout::Service::{McPtt, McVideo};
 use callout::internals::client::core::{Action, MediaAction};
-use callout::internals::wire::rtp::Ssrc;
+use callout::internals::wire::Ssrc;
 use callout::{Event, Packing};
 
 use super::adhoc::{ADHOC, Invited};

@@ -7,8 +7,8 @@ mod sessions;
 
 use callout::Service;
 use callout::internals::client::core::Agent;
+use callout::internals::wire::Ssrc;
 use callout::internals::wire::control::{ControlMessage, MessageKind, session};
-use callout::internals::wire::rtp::Ssrc;
 use callout::internals::wire::sip::{Header, Message};
 
 use crate::clients::SHORT_WAIT;

@@ -12,8 +12,7 @@ use callout::internals::security::{
     SrtpMaster, kdf,
 };
 use callout::internals::wire::mikey::NTP_ERA_TO_UNIX;
-use callout::internals::wire::multipart::Part;
-use callout::internals::wire::rtp::Ssrc;
+use callout::internals::wire::{Part, Ssrc};
 use serde_json::Value;
 
 fn vector_file(name: &str) -> Value {

@@ -6,9 +6,8 @@ use callout::internals::client::media::reorder::Reorder;
 use callout::internals::client::media::{Payload, Received, Receiver};
 use callout::internals::client::{Frame, Track};
 use callout::internals::time::Moment;
-use callout::internals::wire::Service;
 use callout::internals::wire::rtp::{RtpHeader, Ssrc};
-use callout::internals::wire::sdp::Description;
+use callout::internals::wire::{Description, Service};
 
 /// Feeds these sequence numbers in, one each millisecond. Returns the output, with the number lost before each packet.
 fn reordered(arrivals: &[u16]) -> Vec<(u32, u16)> {

@@ -3,12 +3,12 @@
 use std::fmt::Write;
 use std::sync::Arc;
 
+use callout::internals::ConfigParts;
+use callout::internals::directory::GroupKind;
+use callout::internals::wire::Priority;
 use tempfile::TempDir;
 
 use super::*;
-use callout::internals::ConfigParts;
-use callout::internals::directory::GroupKind;
-use callout::internals::wire::control::Priority;
 
 const BASE: &str = "domain = 'mc.example.org'\n[sip]\nlisten = 'udp://127.0.0.1:5060'\n[profiles.responder]\nallow-private-call = true\n";
 const SHEET: &str = "id,public-identity,profile,password,answer-mode\n\

@@ -10,9 +10,9 @@ use callout::internals::media_plane_control::server::{
 };
 use callout::internals::sip::LegId;
 use callout::internals::time::Moment;
+use callout::internals::wire::Ssrc;
 use callout::internals::wire::control::cause::RejectCause;
 use callout::internals::wire::control::{ControlMessage, MessageKind, QueuePosition, ReceptionMode, field};
-use callout::internals::wire::rtp::Ssrc;
 use callout::{Identity, Priority, Service, Urgency};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};

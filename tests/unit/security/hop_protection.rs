@@ -3,8 +3,7 @@
 use std::collections::BTreeSet;
 
 use callout::internals::security::{Key, KeyPurpose, *};
-use callout::internals::wire::Service;
-use callout::internals::wire::rtp::Ssrc;
+use callout::internals::wire::{Service, Ssrc};
 
 const REPORT: &[u8] = b"\x80\xc9\x00\x01\x00\x00\x00\x07";
 const FIRST: u32 = 1 << 28;

@@ -1,11 +1,10 @@
 //! Tests of the encoding of control messages. The expected octets were worked out from the coding clauses,
 //! independently of this code.
 
-use callout::internals::wire::Identity;
 use callout::internals::wire::control::cause::RejectCause;
 use callout::internals::wire::control::field::*;
 use callout::internals::wire::control::*;
-use callout::internals::wire::rtp::Ssrc;
+use callout::internals::wire::{Identity, Ssrc};
 
 const TO_SERVER: Ssrc = Ssrc(0x1111_1111);
 const TO_CLIENT: Ssrc = Ssrc(0x2222_2222);

@@ -1,7 +1,7 @@
 //! Tests of `src/wire/rtcp.rs`.
 
+use callout::internals::wire::Ssrc;
 use callout::internals::wire::rtcp::*;
-use callout::internals::wire::rtp::Ssrc;
 
 #[test]
 fn only_descriptions_are_masked_and_only_application_packets_get_the_sender() {

@@ -1,9 +1,7 @@
 //! Tests of parsing and writing SDP.
 
-use callout::internals::wire::Service;
-use callout::internals::wire::control::Priority;
-use callout::internals::wire::rtp::Ssrc;
 use callout::internals::wire::sdp::*;
+use callout::internals::wire::{Priority, Service, Ssrc};
 
 const OFFER: &str = "v=0\r\no=x 1 1 IN IP4 192.0.2.1\r\ns=-\r\nc=IN IP4 192.0.2.1\r\nb=AS:900\r\nt=0 0\r\n\
     a=recvonly\r\na=key-mgmt:mikey AQ==\r\n\

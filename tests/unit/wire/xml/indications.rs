@@ -1,6 +1,6 @@
 //! Tests of `src/wire/xml/indications.rs`.
 
-use callout::internals::wire::xml::Info;
+use callout::internals::wire::Info;
 
 #[test]
 fn an_indication_is_seen_without_parsing_even_if_it_is_encrypted() {

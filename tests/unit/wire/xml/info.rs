@@ -1,10 +1,9 @@
 //! Tests of `src/wire/xml/info.rs`.
 
-use callout::internals::wire::Service;
-use callout::internals::wire::multipart::Part;
 use callout::internals::wire::xml::{
     CalloutExtension, CancellationTime, DeregistrationCause, MediaStatement, RequestId, StatementTime, *,
 };
+use callout::internals::wire::{Part, Service};
 
 #[test]
 fn what_is_written_reads_back() {
