@@ -410,5 +410,10 @@ fn assert_summary_is_true(sent: &OutgoingMessage) {
     let own_tag = if message.status().is_some() { message.tag_of_to() } else { Some(message.tag_of_from()) };
     // A request with a corrupted To header is refused, and the parser may find no tag in the copy of that header.
     let own_tag = own_tag.or(sent.summary().local_tag.filter(|_| message.status().is_some_and(|it| it.0 >= 400)));
-    assert_eq!(sent.summary(), MessageSummary { local_tag: own_tag, ..MessageSummary::of_received(&message) });
+    let mut expected = MessageSummary { local_tag: own_tag, ..MessageSummary::of_received(&message) };
+    // The version is checked first, so a 505 may copy a CSeq that names another method than the request line does.
+    if sent.status() == Some(Status::VERSION_NOT_SUPPORTED) {
+        expected.method = sent.summary().method;
+    }
+    assert_eq!(sent.summary(), expected);
 }
