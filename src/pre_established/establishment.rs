@@ -38,6 +38,7 @@ impl PreEstablishedSession {
             ssrc_block,
             holds_idle_streams: true,
             unacknowledged: None,
+            disconnected: None,
             call: None,
         })
     }

@@ -51,6 +51,8 @@ pub struct PreEstablishedSession {
     /// A Connect or a Disconnect that awaits its Acknowledgement.
     pub(super) unacknowledged: Option<Box<Retransmission>>,
     pub(super) call: Option<Box<AttachedCall>>,
+    /// The session identity of the last call that ended by Disconnect. A REFER to leave that call may still arrive.
+    pub(super) disconnected: Option<Box<str>>,
 }
 
 /// A Connect or a Disconnect that is retransmitted until the device acknowledges it.
@@ -250,8 +252,9 @@ impl PreEstablishedSession {
         self.session.cancel_reinvites(&mut context.sip());
         context.media.set_urgency(Urgency::Normal);
         // The device may have received a Connect after it sent the REFER. Unless the REFER shows otherwise, the device
-        // gets a Disconnect too.
-        let is_sure = |leave_request: &IncomingRequest| is_acknowledged && asks_to_leave(leave_request, &identity.uri);
+        // gets a Disconnect too. A device that was in the same group call before may have meant that earlier time.
+        let is_unique = is_acknowledged && self.disconnected.as_deref() != Some(&identity.uri);
+        let is_sure = |leave_request: &IncomingRequest| is_unique && asks_to_leave(leave_request, &identity.uri);
         let pending_disconnect = leave_request.as_deref().map_or(pending_disconnect, |leave_request| {
             (!is_sure(leave_request)).then(|| disconnect_message(&identity))
         });
@@ -261,6 +264,7 @@ impl PreEstablishedSession {
             accept_refer(context, leave_request);
         }
         if let Some(pending_disconnect) = pending_disconnect {
+            self.disconnected = Some(identity.uri.into());
             self.send(context, pending_disconnect);
         }
         Ok(())

@@ -89,7 +89,16 @@ impl PreEstablishedSession {
         session_handle.set_closing(call.is_none() && saved.unacknowledged.is_some());
         context.session_handles.insert(session_handle.clone());
         let (holds_idle_streams, unacknowledged) = (call.is_none(), unacknowledged.map(Box::new));
-        Ok(Self { session_handle, session, remote_sdp, ssrc_block, holds_idle_streams, unacknowledged, call })
+        Ok(Self {
+            session_handle,
+            session,
+            remote_sdp,
+            ssrc_block,
+            holds_idle_streams,
+            unacknowledged,
+            call,
+            disconnected: None,
+        })
     }
 
     /// Must be called after every call has been resumed. If no call has claimed the session, tells the device that its

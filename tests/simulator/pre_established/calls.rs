@@ -123,6 +123,38 @@ fn an_ad_hoc_call_is_changed_through_the_sessions_dialog() {
 }
 
 #[test]
+fn a_late_refer_to_leave_ends_a_repeated_invitation_at_the_device_too() {
+    let names = ["control", "bob", "carol"];
+    let mut world = world(&[], McPtt, &names, &[]);
+    world.dial("control", adhoc(McPtt, &names[1..]));
+    world.drop_containing = Some("Refer-To:");
+    world.act_in_latest_call("bob", Action::HangUp);
+    world.act_in_latest_call("control", Action::Group(GroupAction::Remove(vec![mc_id("bob")])));
+    world.act_in_latest_call("control", Action::Group(GroupAction::Add(vec![mc_id("bob")])));
+    assert_eq!(world.users_in_calls(&names), "control bob carol");
+    world.drop_containing = None;
+    world.run(SECOND * 10);
+    assert_eq!(world.users_in_calls(&names), "control carol");
+}
+
+#[test]
+fn a_late_response_to_a_call_that_the_user_gave_up_does_not_end_the_next_call() {
+    let names = ["control", "bob", "carol"];
+    let mut world = world(&[], McPtt, &names, &[]);
+    world.dial("control", adhoc(McPtt, &names[1..]));
+    world.act_in_latest_call("bob", Action::HangUp);
+    let session = world.session_identity_of("bob");
+    world.drop_containing = Some("SIP/2.0 200");
+    let given_up = world.place_call("bob", CallOptions::rejoin(McPtt, &session).unwrap());
+    world.act("bob", given_up, Action::HangUp).unwrap();
+    world.run(SECOND);
+    world.act_in_latest_call("control", Action::Group(GroupAction::Add(vec![mc_id("bob")])));
+    world.drop_containing = None;
+    world.run(SECOND * 10);
+    assert_eq!(world.send_burst(McPtt, "carol", &["bob"]), [3]);
+}
+
+#[test]
 fn a_call_on_a_session_is_upgraded_and_the_next_is_ordinary() {
     let mut world = world(&[], McPtt, &PAIR, &[]);
     world.dial("alice", private_call_to(McPtt, "bob"));

@@ -100,10 +100,12 @@ impl PreEstablishedSession {
         };
         let (status, refusal) = (response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR), Refusal::of(&response));
         if refer.purpose == ReferPurpose::Unwanted {
-            if status.is_provisional() || status.is_success() {
-                self.refer = Some(refer);
-                self.send_leave(context, response.uri_in(Header::Contact), Content::new());
+            self.refer = Some(refer);
+            // If the server has given the session to another call meanwhile, a REFER to leave could end that call.
+            if self.active.is_none() && (status.is_provisional() || status.is_success()) {
+                return self.send_leave(context, response.uri_in(Header::Contact), Content::new());
             }
+            self.abandon_refer(context);
         } else if status.is_provisional() {
             refer.has_progress = true;
             self.refer = Some(refer);
