@@ -182,6 +182,13 @@ async fn an_emergency_call_survives_the_loss_of_its_node_and_initiator_and_merge
 
     run("ip link set to-c up");
     run("ip -n c route replace default via 192.0.2.1");
+    // The bridge forwards only some time after the link is up. An ARP request from before then would fail the start.
+    let output_of = |command| start_in("/".as_ref(), command).finish(0);
+    wait_until("the link forwards", || {
+        output_of("bridge link show dev to-c").contains("forwarding")
+            && output_of("ip -n c link show eth0").contains("state UP")
+    });
+    run("ip -n c neighbour flush all");
     c.restart();
     wait_until("one call has them all", || {
         let counts = [&a, &b, &c].map(|node| node.get("calls?state=active")["items"].clone());

@@ -46,6 +46,9 @@ pub fn address(last: u8, port: u16) -> SocketAddr {
     (Ipv4Addr::new(192, 0, 2, last), port).into()
 }
 
+/// The reject cause of TS 24.581 for a request from the only participant of a call.
+const ONLY_ONE_PARTICIPANT: u16 = 3;
+
 pub fn run(command: &str) {
     start_in("/".as_ref(), command).finish(0);
 }
@@ -206,8 +209,17 @@ impl User {
     /// Requests to transmit in a video call, sends a picture until each viewer has received it, and ends the
     /// transmission.
     pub async fn transmit_to(&mut self, call: &Call, viewers: &mut [&mut User]) {
-        call.request_to_send().await.unwrap();
-        self.next_event_in(call, |event| matches!(event, Event::Granted(_))).await;
+        let permission = async {
+            // A viewer is connected as soon as its own node has the 200. The controlling node learns of that later.
+            loop {
+                call.request_to_send().await.unwrap();
+                match self.next_event_in(call, |event| matches!(event, Event::Granted(_) | Event::Denied(_))).await {
+                    Event::Denied(reason) => assert_eq!(reason.code(), Some(ONLY_ONE_PARTICIPANT), "{reason}"),
+                    _ => break,
+                }
+            }
+        };
+        tokio::time::timeout(TIMEOUT, permission).await.expect("the sender has stayed the only participant");
         // The random ending distinguishes this picture from every earlier picture.
         let picture = [&frames_of(CLIP)[0].data[..], rand::random::<u64>().to_string().as_bytes()].concat();
         let sending = async {
