@@ -137,10 +137,13 @@ impl Shard {
         // The wait has a task of its own, because the root future is polled whenever any other task runs.
         let end = actix::spawn(async move {
             tokio::select! {
-                biased;
-                // The calls now belong to another process, so they get no BYE and no call record.
                 () = shard.resources.node.wait_until_replaced() => {}
-                _ = stop => shard.shut_down().await,
+                _ = stop => {}
+            }
+            // The calls of a replaced node belong to another process, so they get no BYE and no call record. The flag
+            // is read here, because the stop can wake this task before the flag's own notification does.
+            if !*shard.resources.node.is_replaced.borrow() {
+                shard.shut_down().await;
             }
         });
         if let Err(Ok(panic)) = end.await.map_err(JoinError::try_into_panic) {
