@@ -10,7 +10,7 @@ use super::world;
 use crate::clients::{SECOND, SHORT_WAIT, private_call_to, speech_frame, video_frame};
 use crate::emergencies::{cancel, raise};
 use crate::groups::{CREW, DAVE_REGISTERS, adhoc, crew, mc_id, station};
-use crate::world::World;
+use crate::world::{World, address_of};
 
 const PAIR: [&str; 2] = ["alice", "bob"];
 
@@ -144,14 +144,32 @@ fn a_late_response_to_a_call_that_the_user_gave_up_does_not_end_the_next_call() 
     world.dial("control", adhoc(McPtt, &names[1..]));
     world.act_in_latest_call("bob", Action::HangUp);
     let session = world.session_identity_of("bob");
-    world.drop_containing = Some("SIP/2.0 200");
     let given_up = world.place_call("bob", CallOptions::rejoin(McPtt, &session).unwrap());
     world.act("bob", given_up, Action::HangUp).unwrap();
+    // The REFER is on its way, so only its response and its retransmissions are lost.
+    world.drop_containing = Some("CSeq: 1 REFER");
     world.run(SECOND);
     world.act_in_latest_call("control", Action::Group(GroupAction::Add(vec![mc_id("bob")])));
     world.drop_containing = None;
     world.run(SECOND * 10);
     assert_eq!(world.send_burst(McPtt, "carol", &["bob"]), [3]);
+}
+
+#[test]
+fn a_connect_that_arrives_after_the_disconnect_of_a_later_call_starts_no_call() {
+    let mut world = world(&[], McPtt, &["bob"], &["alice"]);
+    let call_and_hang_up = |world: &mut World| {
+        world.dial("alice", private_call_to(McPtt, "bob").answer_mode(AnswerMode::Automatic));
+        world.act_in_latest_call("alice", Action::HangUp);
+    };
+    call_and_hang_up(&mut world);
+    let mut to_bob = world.sent.iter().filter(|packet| packet.to.ip() == address_of("bob").ip());
+    let connect = to_bob.find(|packet| packet.bytes.get(8..12) == Some(b"MCPC")).unwrap().clone();
+    world.run(SECOND * 10);
+    call_and_hang_up(&mut world);
+    world.send(connect.from, connect.to, connect.bytes);
+    world.run(SHORT_WAIT);
+    assert_eq!(world.users_in_calls(&PAIR), "");
 }
 
 #[test]

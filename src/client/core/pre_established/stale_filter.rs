@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::time::Moment;
-use crate::wire::Ssrc;
 use crate::wire::control::session::SsrcBlock;
+use crate::wire::{MediaKind, Ssrc};
 
 /// The time for which an ended call is remembered. The time must be limited: if a server always uses the same SSRC, a
 /// call that we join again has the same key.
@@ -37,8 +37,11 @@ impl StaleFilter {
         self.calls.push_front((key, now + CALL_RETENTION));
     }
 
+    /// Whether this call, or a later call, has ended recently. A restarted server ends a call with a later epoch than
+    /// the call's own, and that Disconnect can overtake the Connect.
     pub fn is_ended_call(&self, now: Moment, key: &ConnectKey) -> bool {
-        self.calls.iter().any(|(known, until)| known == key && *until > now)
+        let ssrc = key.epoch.ssrc(MediaKind::Control);
+        self.calls.iter().any(|(known, until)| (known == key || known.epoch.is_after(ssrc)) && *until > now)
     }
 
     /// Returns whether RTP with this SSRC belongs to the active call.
