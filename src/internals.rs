@@ -20,7 +20,7 @@ macro_rules! expose {
     )*};
 }
 
-expose!(time wire snapshot security sip directory state media_plane_control transport counters relay);
+expose!(time wire snapshot security sip directory state media_plane_control threads transport counters relay);
 expose!(procedure_settings procedure leg pre_established call call_streams observe key_folder config external);
 expose!(store server client);
 #[cfg(feature = "cli")]

@@ -64,6 +64,8 @@ mod state;
 
 mod media_plane_control;
 
+mod threads;
+
 mod transport;
 
 #[cfg(feature = "server")]

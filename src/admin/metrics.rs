@@ -12,7 +12,7 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
 use super::error::{ApiError, Problem};
-use super::process::urgent_calls;
+use super::status_and_lifecycle::urgent_calls;
 use super::{Admin, AdminState};
 use crate::counters::{Counter, LOG_LINES_LOST};
 use crate::observe::{CallOutcome, Fault, Histogram, RefusalKind};

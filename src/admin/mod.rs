@@ -11,9 +11,9 @@ mod listener;
 mod load;
 mod metrics;
 mod page;
-mod process;
 mod router;
 mod state;
+mod status_and_lifecycle;
 mod users_and_groups;
 
 pub use self::listener::{bind, serve};

@@ -11,7 +11,8 @@ use utoipa_axum::router::{OpenApiRouter, UtoipaMethodRouterExt};
 use utoipa_axum::routes;
 
 use super::{
-    Admin, access_control, alerts, backup, bindings, calls, console, error, load, metrics, process, users_and_groups,
+    Admin, access_control, alerts, backup, bindings, calls, console, error, load, metrics, status_and_lifecycle,
+    users_and_groups,
 };
 
 #[derive(OpenApi)]
@@ -24,11 +25,11 @@ struct ApiDocument;
 /// Builds the routes and their OpenAPI document in one step, so that the two cannot differ.
 pub fn router(admin: Arc<Admin>) -> Router {
     let (protected, mut document) = OpenApiRouter::with_openapi(ApiDocument::openapi())
-        .routes(routes!(process::status))
+        .routes(routes!(status_and_lifecycle::status))
         .routes(routes!(load::samples))
-        .routes(routes!(process::reload))
-        .routes(routes!(process::drain))
-        .routes(routes!(process::suspend))
+        .routes(routes!(status_and_lifecycle::reload))
+        .routes(routes!(status_and_lifecycle::drain))
+        .routes(routes!(status_and_lifecycle::suspend))
         .routes(routes!(backup::export, backup::import).layer(DefaultBodyLimit::max(backup::MAX_SIZE)))
         .routes(routes!(calls::list))
         .routes(routes!(calls::inspect, calls::end))
@@ -44,8 +45,10 @@ pub fn router(admin: Arc<Admin>) -> Router {
         .routes(routes!(users_and_groups::group, users_and_groups::change_group, users_and_groups::remove_group))
         .routes(routes!(metrics::scrape))
         .split_for_parts();
-    let (open, probes) =
-        OpenApiRouter::new().routes(routes!(process::health)).routes(routes!(process::readiness)).split_for_parts();
+    let (open, probes) = OpenApiRouter::new()
+        .routes(routes!(status_and_lifecycle::health))
+        .routes(routes!(status_and_lifecycle::readiness))
+        .split_for_parts();
     document.merge(probes);
     let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
     document.components.get_or_insert_default().add_security_scheme("token", bearer);

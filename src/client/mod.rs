@@ -1,6 +1,7 @@
 //! The client library: the public API, a core without I/O in [`core`], and the tokio driver that runs the core.
 
 mod alert;
+mod application_update;
 mod call_handle;
 mod call_options;
 mod clip;
@@ -17,12 +18,12 @@ pub mod key_check;
 pub mod media;
 mod refusal;
 pub mod sockets;
-mod update;
 
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
 pub use self::alert::{Alert, AlertOptions};
+pub use self::application_update::Update;
 pub use self::call_handle::Call;
 use self::call_handle::{Request, send_request};
 pub use self::call_options::{CallKind, CallOptions};
@@ -39,7 +40,6 @@ use self::event_queue::EventQueue;
 pub use self::event_queue::Events;
 pub use self::frame::{Frame, Track};
 pub use self::refusal::Refusal;
-pub use self::update::Update;
 use crate::key_folder::Keys;
 use crate::security::digest::Secret;
 use crate::wire::xml::presence::MembershipKind;

@@ -8,9 +8,9 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::ConfigError;
+use super::file_encoding::{decode_lossy, read_bytes};
 use super::problem::Diagnostics;
 use super::section::{Section, is_similar};
-use super::text::{decode_lossy, read_bytes};
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
 /// The row of headings must be among this many first rows. The rows above the headings, such as a title, are ignored.

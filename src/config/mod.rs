@@ -3,6 +3,7 @@
 mod api_definitions;
 mod csv_import;
 pub mod documents;
+mod file_encoding;
 mod groups;
 mod load;
 mod model;
@@ -17,13 +18,13 @@ pub mod restart;
 mod section;
 mod server;
 mod store;
-mod text;
 mod tls_and_tokens;
 mod url;
 mod users;
 mod value;
 
 pub use self::api_definitions::Definition;
+pub use self::file_encoding::{decode, decode_xml, read_secret, read_text};
 pub use self::load::add_partner_users;
 pub use self::model::{Config, IoSettings, KeySource, Limits, Threads};
 pub use self::operation::{AdminSettings, HepSettings, LogFormat, LogSettings, OperationSettings};
@@ -31,7 +32,6 @@ pub use self::priority::PcfSettings;
 pub use self::problem::ConfigError;
 pub use self::protection::{KeyCheck, format_unix_time};
 pub use self::store::{RedisSettings, StoreLocation};
-pub use self::text::{decode, decode_xml, read_secret, read_text};
 pub use self::url::{SafeUrl, ServiceUrl};
 
 /// The configuration of the built-in lab. `callout init` writes this text, with a few changes.

@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
+use super::file_encoding::read_decoded;
 use super::section::Section;
-use super::text::read_decoded;
 use super::{IoSettings, KeySource, SafeUrl};
 use crate::security::token::{ExpectedClaims, JwkSet};
 use crate::sip::{Endpoint, Transport};

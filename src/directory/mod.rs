@@ -1,12 +1,12 @@
 //! The directory: the users, groups, aliases and partners, what each may do, and where each is reached.
 
+mod edit;
 mod group;
 mod health;
 mod membership;
 mod node;
 mod partner;
 mod reload;
-mod revision;
 mod user;
 
 use std::sync::Arc;
@@ -14,13 +14,13 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use foldhash::fast::FixedState;
 
+pub use self::edit::TouchedIds;
 pub use self::group::{Alias, Allowed, CallRules, Group, GroupKind};
 pub use self::health::NodeTime;
 pub use self::node::NodeName;
 pub use self::partner::{
     Function, HopProtection, Partner, Partners, PeerAuthentication, PeerServer, ServerRole, TrafficKind,
 };
-pub use self::revision::TouchedIds;
 pub use self::user::{Contact, Profile, User};
 use crate::wire::Identity;
 

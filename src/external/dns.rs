@@ -18,7 +18,7 @@ use tokio::sync::oneshot::{self, Sender};
 
 use crate::sip::{Endpoint, Transport, UriTarget};
 use crate::state::RuntimeState;
-use crate::transport::threads;
+use crate::threads;
 
 /// The NAPTR service and the SRV prefix of each transport, in order of preference.
 const SERVICES: [(Transport, &[u8], &str); 3] = [

@@ -6,10 +6,10 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::spooler::Spooler;
+use super::export_thread::ExportThread;
 use crate::config::HepSettings;
 use crate::counters::Counter;
-use crate::observe::{Fault, MessageDirection, Observer, SipCapture, Spool};
+use crate::observe::{ExportQueue, Fault, MessageDirection, Observer, SipCapture};
 use crate::time::Moment;
 use crate::transport::clock;
 use crate::wire::redact::without_credentials;
@@ -46,7 +46,7 @@ enum Chunk {
 struct Exporter {
     settings: HepSettings,
     socket: Option<UdpSocket>,
-    spool: Arc<Spool<SipCapture>>,
+    queue: Arc<ExportQueue<SipCapture>>,
     observer: Arc<Observer>,
     /// Set from a failed send until the collector counts as recovered.
     recovery: Option<Recovery>,
@@ -57,10 +57,14 @@ struct Recovery {
     sent_since: u32,
 }
 
-pub fn start(settings: HepSettings, spool: Arc<Spool<SipCapture>>, observer: Arc<Observer>) -> io::Result<Spooler> {
-    let mut exporter = Exporter { settings, socket: None, spool, observer, recovery: None };
-    let flush = move |_| exporter.spool.take_all().iter().for_each(|capture| exporter.export(capture));
-    Spooler::start("hep", FLUSH_INTERVAL, flush)
+pub fn start(
+    settings: HepSettings,
+    queue: Arc<ExportQueue<SipCapture>>,
+    observer: Arc<Observer>,
+) -> io::Result<ExportThread> {
+    let mut exporter = Exporter { settings, socket: None, queue, observer, recovery: None };
+    let flush = move |_| exporter.queue.take_all().iter().for_each(|capture| exporter.export(capture));
+    ExportThread::start("hep", FLUSH_INTERVAL, flush)
 }
 
 impl Exporter {

@@ -14,7 +14,7 @@ use ureq::typestate::AgentScope;
 use crate::config::{KeySource, SafeUrl};
 use crate::security::token::{JwkSet, JwksCache};
 use crate::state::RuntimeState;
-use crate::transport::threads;
+use crate::threads;
 use crate::transport::tls::{self, TrustedAuthorities};
 
 const TICK: Duration = Duration::from_millis(100);

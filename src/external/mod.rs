@@ -5,11 +5,11 @@
 //! kept up to date in the state.
 
 pub mod dns;
+mod export_thread;
 pub mod hep;
 mod jwks;
 pub mod pcf;
 pub mod records;
-mod spooler;
 
 use std::collections::HashSet;
 use std::io;
@@ -19,8 +19,8 @@ use std::sync::Arc;
 use tokio::sync::oneshot;
 
 use self::dns::Locator;
+pub use self::export_thread::{ExportThread, FlushHandle};
 pub use self::jwks::http_agent;
-pub use self::spooler::{FlushHandle, Spooler};
 use crate::config::IoSettings;
 use crate::sip::{Endpoint, Transport, UriTarget};
 use crate::state::RuntimeState;

@@ -12,9 +12,9 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::spooler::{FlushKind, Spooler};
+use super::export_thread::{ExportThread, FlushKind};
 use crate::counters::Counter;
-use crate::observe::{CallRecord, CallTrace, CallTraceId, Fault, Observer, Spool};
+use crate::observe::{CallRecord, CallTrace, CallTraceId, ExportQueue, Fault, Observer};
 use crate::wire::Identity;
 
 const FLUSH_INTERVAL: Duration = Duration::from_millis(200);
@@ -33,17 +33,21 @@ struct Line {
 /// The state of the thread that writes the records.
 struct RecordWriter {
     path: PathBuf,
-    spool: Arc<Spool<Arc<CallTrace>>>,
+    queue: Arc<ExportQueue<Arc<CallTrace>>>,
     observer: Arc<Observer>,
-    /// The records that have been taken from the spool but not written. While the disk is full they wait here, and
-    /// later records wait in the spool.
+    /// The records that have been taken from the queue but not written. While the disk is full they wait here, and
+    /// later records wait in the queue.
     unwritten: VecDeque<Arc<CallTrace>>,
 }
 
-pub fn start(path: &Path, spool: Arc<Spool<Arc<CallTrace>>>, observer: Arc<Observer>) -> io::Result<Spooler> {
+pub fn start(
+    path: &Path,
+    queue: Arc<ExportQueue<Arc<CallTrace>>>,
+    observer: Arc<Observer>,
+) -> io::Result<ExportThread> {
     open(path)?;
-    let mut writer = RecordWriter { path: path.into(), spool, observer, unwritten: VecDeque::new() };
-    Spooler::start("records", FLUSH_INTERVAL, move |flush| writer.write(flush))
+    let mut writer = RecordWriter { path: path.into(), queue, observer, unwritten: VecDeque::new() };
+    ExportThread::start("records", FLUSH_INTERVAL, move |flush| writer.write(flush))
 }
 
 /// The IDs of the calls near the end of the file. These calls have ended, even if a crash has left them in the store.
@@ -63,14 +67,14 @@ pub fn recently_recorded_calls(path: &Path) -> io::Result<HashSet<CallTraceId>> 
 impl RecordWriter {
     fn write(&mut self, flush: FlushKind) {
         let outcome = self.write_unwritten().and_then(|()| {
-            self.unwritten = self.spool.take_all().into();
+            self.unwritten = self.queue.take_all().into();
             self.write_unwritten()
         });
         let describe = |error| format!("call records cannot be written to {}: {error}", self.path.display());
         self.observer.counters.add(Counter::RecordsFailures, outcome.is_err().into());
         self.observer.faults.report(Fault::Records, outcome.map_err(describe));
         if flush == FlushKind::Last && !self.unwritten.is_empty() {
-            let lost = self.unwritten.len() + self.spool.take_all().len();
+            let lost = self.unwritten.len() + self.queue.take_all().len();
             self.observer.counters.add(Counter::RecordsLost, lost);
             tracing::error!("{lost} call records are lost, since the server stops before they can be written");
         }

@@ -2,7 +2,7 @@
 //!
 //! Every kind of call is built from these parts. `incoming.rs` answers a caller, `outgoing.rs` invites one target,
 //! `fork.rs` invites several targets at once, and `set.rs` holds the legs of one call. Private calls and
-//! back-to-back calls also share `caller_and_callee.rs` and `two_party.rs`.
+//! back-to-back calls also share `caller_and_callee.rs` and `two_party_setup.rs`.
 
 mod call_leg;
 mod caller_and_callee;
@@ -18,7 +18,7 @@ mod release_cause;
 mod set;
 mod snapshot;
 mod streams;
-mod two_party;
+mod two_party_setup;
 
 pub use self::call_leg::CallLeg;
 pub use self::caller_and_callee::{Sides, open_paths, opposite, side_of};
@@ -37,4 +37,4 @@ pub use self::release_cause::{
 pub use self::set::LegSet;
 pub use self::snapshot::{KeyOwner, RestoreParameters};
 pub use self::streams::{ReinviteOutcome, ReofferResponse, Streams, not_acceptable};
-pub use self::two_party::TwoPartySetup;
+pub use self::two_party_setup::TwoPartySetup;

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{ActiveFaults, CallEnd, CallOutcome, CallTrace, Histogram, History, MessageDirection, Spool, TraceState};
+use super::{
+    ActiveFaults, CallEnd, CallOutcome, CallTrace, ExportQueue, Histogram, History, MessageDirection, TraceState,
+};
 use crate::counters::{Counter, Counters};
 use crate::procedure::{CallKind, Refusal};
 use crate::sip::Hop;
@@ -28,9 +30,9 @@ pub struct Observer {
     pub access_times: Histogram,
     pub queue_delays: Histogram,
     /// The ended calls whose records wait to be written. `None` unless call records are configured.
-    pub records: Option<Arc<Spool<Arc<CallTrace>>>>,
+    pub records: Option<Arc<ExportQueue<Arc<CallTrace>>>>,
     /// The SIP messages that wait to be sent by HEP. `None` unless HEP is configured.
-    pub captures: Option<Arc<Spool<SipCapture>>>,
+    pub captures: Option<Arc<ExportQueue<SipCapture>>>,
     refusals: Mutex<BTreeMap<RefusalKind, u64>>,
 }
 
@@ -65,8 +67,8 @@ impl Observer {
         const WAITING_CAPTURE_BYTES: usize = 16 << 20;
         Self {
             counters,
-            records: exports.records.then(|| Spool::new(WAITING_RECORDS).into()),
-            captures: exports.hep.then(|| Spool::new(WAITING_CAPTURE_BYTES).into()),
+            records: exports.records.then(|| ExportQueue::new(WAITING_RECORDS).into()),
+            captures: exports.hep.then(|| ExportQueue::new(WAITING_CAPTURE_BYTES).into()),
             ..Self::default()
         }
     }

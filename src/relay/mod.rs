@@ -8,23 +8,23 @@
 pub mod batch;
 pub mod forwarding_table;
 pub mod handle;
-pub mod kernel;
 mod lease;
 mod peer;
 mod port_allocator;
 pub mod port_pool;
 pub mod route;
 pub mod segmentation;
+pub mod socket_io;
 mod sockets;
 pub mod stream;
 pub mod worker;
 
 pub use self::forwarding_table::{Gate, MediaEvent, PathKind, TableCommand};
 pub use self::handle::Relay;
-pub use self::kernel::{BackendChoice, WorkerSettings, raise_niceness};
 pub use self::lease::{IdleStreams, PortLease};
 pub use self::peer::MediaPeer;
 pub use self::route::{Datagram, Route};
+pub use self::socket_io::{BackendChoice, WorkerSettings, raise_niceness};
 pub use self::sockets::Sockets;
 pub use self::stream::{Stream, StreamOwner, Topology};
 pub use self::worker::Workers;

@@ -13,14 +13,15 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use super::batch::{Batch, OutgoingPacket};
 use super::forwarding_table::{ForwardingTable, MediaEvent};
 use super::handle::{Relay, Wake};
-use super::kernel::{self, Backend, Received, SendFailure, WorkerSettings, WorkerSetup};
 use super::port_allocator::worker_of;
 use super::segmentation::Segmentation;
+use super::socket_io::{self, Backend, Received, SendFailure, WorkerSettings, WorkerSetup};
 use super::{Sockets, StreamOwner};
 use crate::counters::{Counter, Counters};
 use crate::relay::BackendChoice;
+use crate::threads;
 use crate::time::Moment;
-use crate::transport::{clock, threads};
+use crate::transport::clock;
 
 /// Delivers a stream's event to the call's actor.
 pub type EventCallback = Arc<dyn Fn(StreamOwner, MediaEvent<'_>) + Send + Sync>;
@@ -105,7 +106,7 @@ impl Worker {
     ) -> io::Result<Self> {
         let (sockets, capacity) = (setup.sockets.clone(), usize::from(setup.settings.buffers));
         Ok(Self {
-            backend: kernel::open(setup)?,
+            backend: socket_io::open(setup)?,
             sockets,
             table,
             counters,

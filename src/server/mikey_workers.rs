@@ -14,8 +14,9 @@ use super::dispatch::{PendingCskUpload, ShardWork};
 use super::node::Node;
 use crate::key_folder::Keys;
 use crate::procedure::registration::UidCache;
+use crate::threads;
 use crate::time::Moment;
-use crate::transport::{clock, threads};
+use crate::transport::clock;
 
 /// At this niceness a worker still gets about a tenth of a core that signalling and media saturate. The workers must
 /// not starve, because an emergency may need a registration first.

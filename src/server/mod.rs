@@ -57,14 +57,15 @@ pub use self::tags::{TagMaker, TransactionOwner, TransactionUser};
 use crate::config::{Config, OperationSettings, StoreLocation};
 use crate::counters::Counters;
 use crate::external::pcf::{Pcf, PcfThread};
-use crate::external::{FlushHandle, Refreshers, Spooler, hep, records};
+use crate::external::{ExportThread, FlushHandle, Refreshers, hep, records};
 use crate::key_folder::StoreCipher;
 use crate::observe::Observer;
 use crate::relay::{BackendChoice, MediaEvent, WorkerSettings, Workers};
 use crate::sip::{Endpoint, Transport};
 use crate::store::{Partition, RecoveryOutcome, Store, StoreContents, StoreError};
+use crate::threads;
 use crate::transport::tls::CurrentTls;
-use crate::transport::{Network, clock, threads};
+use crate::transport::{Network, clock};
 
 pub(crate) use self::bind::BoundSockets;
 pub(crate) use self::error::failed_to;
@@ -91,7 +92,7 @@ pub struct Server {
     mikey_workers: Vec<JoinHandle<()>>,
     relay_workers: Workers,
     store: Option<Store>,
-    _spoolers: Vec<Spooler>,
+    _export_threads: Vec<ExportThread>,
     _pcf: Option<PcfThread>,
     monitor: Option<Monitor>,
 }
@@ -132,7 +133,7 @@ impl Server {
         node.relay.pause_latching();
         let (recovered, outcome) = recover_saved_calls(&mut node, saved, files.operation.records.as_deref());
         let node = Arc::new(node);
-        let (spoolers, flush_records) = start_spoolers(&files.operation, &node.observer)?;
+        let (export_threads, flush_records) = start_export_threads(&files.operation, &node.observer)?;
         let (work_queues, work): (Vec<_>, Vec<_>) = (0..node.shards.count).map(|_| mpsc::unbounded_channel()).unzip();
         let (provisioner, store) = restore(&node, &work_queues, files, tls.clone(), contents, flush_records, outcome)?;
         let mut server = Self {
@@ -144,7 +145,7 @@ impl Server {
             mikey_workers: Vec::new(),
             relay_workers,
             store,
-            _spoolers: spoolers,
+            _export_threads: export_threads,
             _pcf: pcf_thread,
             monitor: None,
         };
@@ -305,18 +306,18 @@ fn store_error(store: Option<&StoreLocation>) -> impl Fn(StoreError) -> StartErr
 }
 
 /// Starts the threads that write the call records and HEP. Also returns the handle that flushes the call records.
-fn start_spoolers(
+fn start_export_threads(
     operation: &OperationSettings,
     observer: &Arc<Observer>,
-) -> Result<(Vec<Spooler>, Option<FlushHandle>), StartError> {
-    let records = operation.records.as_ref().zip(observer.records.clone()).map(|(path, spool)| {
-        records::start(path, spool, observer.clone())
+) -> Result<(Vec<ExportThread>, Option<FlushHandle>), StartError> {
+    let records = operation.records.as_ref().zip(observer.records.clone()).map(|(path, queue)| {
+        records::start(path, queue, observer.clone())
             .map_err(failed_to(format!("write {} (records.path)", path.display())))
     });
     let captures = operation.hep.clone().zip(observer.captures.clone());
     let captures =
-        captures.map(|(settings, spool)| hep::start(settings, spool, observer.clone()).map_err(failed_to("start HEP")));
+        captures.map(|(settings, queue)| hep::start(settings, queue, observer.clone()).map_err(failed_to("start HEP")));
     let (records, captures) = (records.transpose()?, captures.transpose()?);
-    let flush_records = records.as_ref().and_then(Spooler::flush_handle);
+    let flush_records = records.as_ref().and_then(ExportThread::flush_handle);
     Ok((records.into_iter().chain(captures).collect(), flush_records))
 }

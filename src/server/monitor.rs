@@ -16,7 +16,8 @@ use crate::config::Threads;
 use crate::observe::Fault;
 use crate::relay::Sockets;
 use crate::sip::Endpoint;
-use crate::transport::{clock, threads};
+use crate::threads;
+use crate::transport::clock;
 
 /// The time between two checks of the memory. At ten thousand new calls a second, memory grows by about 2 MB in this
 /// time.

@@ -18,7 +18,8 @@ use crate::procedure_settings::Settings;
 use crate::snapshot::Clocks;
 use crate::state::RuntimeState;
 use crate::store::{NodePhase, Row, StoreEvent, StoreHooks};
-use crate::transport::{clock, threads};
+use crate::threads;
+use crate::transport::clock;
 
 /// The server's implementation of [`StoreHooks`].
 pub struct ServerStoreHooks {
@@ -41,7 +42,7 @@ impl ServerStoreHooks {
                 provisioner.apply_changes_of_other_nodes();
             }
         };
-        threads::spawn("steward", apply_changes)?;
+        threads::spawn("provisioner", apply_changes)?;
         Ok(Self { node, shards, wake_provisioner: wake, stored })
     }
 }

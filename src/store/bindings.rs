@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::csk::{EncryptedKey, PlainKey};
 use super::error::Decoded;
-use super::key::{EncryptedKey, PlainKey};
 use crate::directory::Directory;
 use crate::key_folder::StoreCipher;
 use crate::procedure_settings::Settings;

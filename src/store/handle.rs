@@ -19,7 +19,8 @@ use crate::external::FlushHandle;
 use crate::key_folder::StoreCipher;
 use crate::observe::{Fault, Observer};
 use crate::snapshot::{Change, Clocks};
-use crate::transport::{clock, threads};
+use crate::threads;
+use crate::transport::clock;
 use crate::wire::Identity;
 
 /// How long a registration waits for a shared store. SIP would retransmit the request after 500 ms.

@@ -6,7 +6,6 @@ mod inbox;
 mod overflow_sockets;
 pub mod socket;
 pub mod tcp;
-pub mod threads;
 pub mod tls;
 pub mod udp;
 

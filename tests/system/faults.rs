@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use callout::Service::McPtt;
 use callout::internals::observe::Fault;
-use callout::internals::transport::{OverflowSockets, bind_udp, threads};
+use callout::internals::threads;
+use callout::internals::transport::{OverflowSockets, bind_udp};
 use callout::{CallOptions, Config, Event, Server};
 
 use crate::cluster::run;

@@ -23,7 +23,7 @@ const CORES: [&str; 17] = [
     "client/media",
 ];
 /// Files, sockets, threads, clocks, runtimes, and the modules that have them.
-const INPUT_AND_OUTPUT: [&str; 19] = [
+const INPUT_AND_OUTPUT: [&str; 20] = [
     "std::fs",
     "std::io",
     "std::env",
@@ -41,6 +41,7 @@ const INPUT_AND_OUTPUT: [&str; 19] = [
     "socket2",
     "redis",
     "redb",
+    "crate::threads",
     "crate::transport",
     "crate::external",
 ];

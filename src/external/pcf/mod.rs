@@ -25,7 +25,7 @@ use self::client::PcfClient;
 use self::session::{OpenRequest, PcfContext};
 use crate::config::PcfSettings;
 use crate::observe::Observer;
-use crate::transport::threads;
+use crate::threads;
 use crate::transport::tls::CurrentTls;
 
 /// How long a stopping server waits for its sessions to be deleted.

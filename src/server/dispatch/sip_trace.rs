@@ -96,9 +96,9 @@ impl SipTracer {
                 let is_probe = probes.contains(&traced.label);
                 (is_probe || trace.record_message(traced.at, party, traced.direction, traced.label)).then_some(trace)
             });
-            if let Some((spool, (hop, bytes))) = node.observer.captures.as_ref().zip(traced.copy) {
+            if let Some((queue, (hop, bytes))) = node.observer.captures.as_ref().zip(traced.copy) {
                 let (weight, unix_time) = (bytes.len() + CAPTURE_OVERHEAD, (node.wall_clock)(traced.at));
-                if !spool.push(SipCapture { unix_time, direction: traced.direction, hop, bytes, call }, weight) {
+                if !queue.push(SipCapture { unix_time, direction: traced.direction, hop, bytes, call }, weight) {
                     node.counters.increment(Counter::HepLost);
                 }
             }

@@ -11,7 +11,7 @@ use redis::{Connection, ConnectionAddr, ConnectionInfo, cmd};
 
 use crate::config::RedisSettings;
 use crate::store::StoreError;
-use crate::transport::threads;
+use crate::threads;
 
 /// The timeout for connecting, and for each read and write. A Redis that is slower counts as unavailable.
 pub const TIMEOUT: Duration = Duration::from_secs(1);

@@ -8,7 +8,7 @@ use roxmltree::Node;
 
 use super::{boolean, text_in};
 use crate::wire::identity::Identity;
-use crate::wire::rights::{EmergencyKind, EmergencyScope, Recipient, Right, Rights};
+use crate::wire::profile_rights::{EmergencyKind, EmergencyScope, Recipient, Right, Rights};
 use crate::wire::service::Service;
 use crate::wire::urgency::{ResourcePriorities, ResourcePriority, Urgency};
 

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use memchr::memmem::{self, Finder};
 
 use super::info::Info;
-use crate::wire::rights::{EmergencyKind, EmergencyScope};
+use crate::wire::profile_rights::{EmergencyKind, EmergencyScope};
 use crate::wire::urgency::Urgency;
 
 impl Info {

@@ -14,7 +14,7 @@ use callout::internals::procedure::{CALLEE, CALLER};
 use callout::internals::relay::batch::{Batch, MAX_DATAGRAM, Span};
 use callout::internals::relay::forwarding_table::TableCommand;
 use callout::internals::relay::handle::WAKE_THRESHOLD;
-use callout::internals::relay::kernel::{Backend, Received, SendFailure, WorkerSetup};
+use callout::internals::relay::socket_io::{Backend, Received, SendFailure, WorkerSetup};
 use callout::internals::relay::worker::Worker;
 use callout::internals::relay::{BackendChoice, MediaPeer, Relay, Route, Sockets, Topology, WorkerSettings};
 use callout::internals::transport::bind_udp;

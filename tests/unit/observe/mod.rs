@@ -1,3 +1,3 @@
 //! Tests of `src/observe/`.
 
-mod spool;
+mod export_queue;

@@ -4,7 +4,7 @@ use parking_lot::Mutex;
 
 /// A queue with a limit on the total weight of its items. Adding an item wakes no thread: the writer polls, and takes
 /// all items at once.
-pub struct Spool<T> {
+pub struct ExportQueue<T> {
     capacity: usize,
     waiting: Mutex<Waiting<T>>,
 }
@@ -14,7 +14,7 @@ struct Waiting<T> {
     total_weight: usize,
 }
 
-impl<T> Spool<T> {
+impl<T> ExportQueue<T> {
     pub fn new(capacity: usize) -> Self {
         Self { capacity, waiting: Mutex::new(Waiting { items: Vec::new(), total_weight: 0 }) }
     }

@@ -1,4 +1,4 @@
-//! A thread that periodically writes out the contents of a spool.
+//! A thread that periodically writes out the contents of an export queue.
 
 use std::io;
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -6,21 +6,21 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::transport::threads;
+use crate::threads;
 
 /// How long a drop waits for the last flush. A disk that hangs must not keep the process from exiting.
 const LAST_FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The handle of a flushing thread. Dropping it causes one last flush. Every [`FlushHandle`] must have been dropped by
 /// then.
-pub struct Spooler {
+pub struct ExportThread {
     /// The thread does its last flush when this handle and all its clones have been dropped.
     handle: Option<FlushHandle>,
     /// Nothing is sent on this channel. It closes after the last flush.
     stopped: Mutex<mpsc::Receiver<()>>,
 }
 
-/// Asks a [`Spooler`] to flush at once.
+/// Asks an [`ExportThread`] to flush at once.
 #[derive(Clone)]
 pub struct FlushHandle(mpsc::SyncSender<mpsc::Sender<()>>);
 
@@ -35,7 +35,7 @@ impl FlushHandle {
     }
 }
 
-impl Spooler {
+impl ExportThread {
     pub fn flush_handle(&self) -> Option<FlushHandle> {
         self.handle.clone()
     }
@@ -66,7 +66,7 @@ pub(super) enum FlushKind {
     Last,
 }
 
-impl Drop for Spooler {
+impl Drop for ExportThread {
     fn drop(&mut self) {
         self.handle = None;
         let _ = self.stopped.get_mut().recv_timeout(LAST_FLUSH_TIMEOUT);
