@@ -14,6 +14,7 @@ use callout::internals::config::LAB;
 use callout::{Client, ClientConfig, Event, Events, Keys, Protection};
 use nix::pty::{OpenptyResult, openpty};
 use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
@@ -119,8 +120,14 @@ impl Program {
         self.child.id()
     }
 
+    /// Sends a signal. For SIGSTOP, also waits until every thread has stopped. The threads of a process go on until one
+    /// thread has been scheduled to take the signal, and could handle a request in that time.
     pub fn signal(&self, signal: Signal) {
-        kill(Pid::from_raw(self.child.id() as i32), signal).unwrap();
+        let id = Pid::from_raw(self.child.id() as i32);
+        kill(id, signal).unwrap();
+        if signal == Signal::SIGSTOP {
+            assert_eq!(waitpid(id, Some(WaitPidFlag::WUNTRACED)), Ok(WaitStatus::Stopped(id, signal)));
+        }
     }
 
     /// Sets the signal that is sent on drop, for a program that has to stop its own children.
