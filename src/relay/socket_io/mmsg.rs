@@ -9,7 +9,7 @@ use nix::libc;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
 use super::backend::{ADDRESS_SIZE, BUFFER_SIZE, Backend, Received, SendFailure, WorkerSetup, route_from};
-use super::messages::{SendHeaders, zeroed_header};
+use super::send_headers::{SendHeaders, zeroed_header};
 use crate::relay::BackendChoice;
 use crate::relay::batch::{Batch, Span};
 use crate::relay::route::SocketId;

@@ -3,9 +3,9 @@
 #![allow(unsafe_code)]
 
 mod backend;
-mod messages;
 mod mmsg;
-mod ring;
+mod send_headers;
+mod uring;
 
 use std::io;
 
@@ -24,7 +24,7 @@ pub fn open(setup: WorkerSetup) -> io::Result<Box<dyn Backend>> {
             };
             io::Error::new(error.kind(), format!("io_uring is not available: {error}; {hint}"))
         };
-        match ring::UringBackend::new(&setup).map_err(with_hint) {
+        match uring::UringBackend::new(&setup).map_err(with_hint) {
             Ok(ring) => return Ok(Box::new(ring)),
             Err(error) if setup.settings.backend == BackendChoice::IoUring => return Err(error),
             Err(error) => tracing::warn!("{error}. The relay uses recvmmsg and sendmmsg instead"),
